@@ -1,0 +1,193 @@
+//! A named state machine that many calls share, with its totals and its log lines.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::machine::{Breaker, Ticket, Transition};
+use super::{Failure, Mode, Rules, State, Stats, Time, Verdict};
+
+/// What a circuit guards within its upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    Upstream,
+    Tool,
+    Model,
+    /// One credential's use of one model.
+    Quota,
+}
+
+#[derive(Debug)]
+pub struct Circuit {
+    /// `UPSTREAM`, `UPSTREAM/tool/NAME` or `UPSTREAM/model/NAME`.
+    pub name: Box<str>,
+    pub upstream: Arc<str>,
+    pub kind: Kind,
+    subject_at: usize,
+    inner: Mutex<Inner>,
+}
+
+#[derive(Debug)]
+struct Inner {
+    breaker: Breaker,
+    rules: Arc<Rules>,
+    stats: Stats,
+}
+
+/// A circuit's state at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    pub state: State,
+    pub mode: Mode,
+    pub failure_count: u32,
+    pub retry_after: Option<Duration>,
+    pub last_failure: Option<(Time, Failure)>,
+    pub last_used: Option<Time>,
+    /// Whether a call came within the window.
+    pub recently_used: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub circuit: Arc<Circuit>,
+    pub retry_after: Duration,
+    pub status: Status,
+}
+
+impl Status {
+    pub fn refuses_calls(&self) -> bool {
+        self.state == State::Open && self.mode == Mode::Enforce
+    }
+}
+
+impl Circuit {
+    pub fn new(upstream: &Arc<str>, kind: Kind, subject: &str, rules: Arc<Rules>) -> Arc<Self> {
+        let name = match kind {
+            Kind::Upstream => upstream.to_string(),
+            Kind::Tool => format!("{upstream}/tool/{subject}"),
+            Kind::Model | Kind::Quota => format!("{upstream}/model/{subject}"),
+        };
+        Arc::new(Self {
+            subject_at: name.len() - subject.len(),
+            name: name.into(),
+            upstream: upstream.clone(),
+            kind,
+            inner: Mutex::new(Inner { breaker: Breaker::default(), rules, stats: Stats::default() }),
+        })
+    }
+
+    /// The tool's or model's name; empty for an upstream's own circuit.
+    pub fn subject(&self) -> &str {
+        self.name.get(self.subject_at..).unwrap_or_default()
+    }
+
+    /// `count` sees the totals under the same lock, and whether the call was let through.
+    pub fn admit(self: &Arc<Self>, now: Time, count: impl FnOnce(&mut Stats, bool)) -> Result<Ticket, Refusal> {
+        let mut guard = self.current(now);
+        let inner = &mut *guard;
+        let admitted = inner.breaker.admit(now, &inner.rules);
+        inner.stats.last_used = Some(now);
+        count(&mut inner.stats, admitted.is_ok());
+        admitted.map_err(|retry_after| {
+            inner.stats.rejected += 1;
+            Refusal { circuit: self.clone(), retry_after, status: inner.status(now) }
+        })
+    }
+
+    /// A ticket for a call that began before this circuit existed, if it is still closed.
+    pub fn late_ticket(&self, now: Time) -> Option<Ticket> {
+        let inner = &mut *self.current(now);
+        inner.stats.last_used = Some(now);
+        (inner.breaker.state() == State::Closed).then(|| inner.breaker.admit(now, &inner.rules).ok())?
+    }
+
+    /// `ticket` is `None` once a streamed probe has already been judged by its first token.
+    pub fn record(&self, ticket: Option<Ticket>, verdict: Verdict, now: Time, count: impl FnOnce(&mut Stats)) {
+        let mut guard = self.inner.lock();
+        let inner = &mut *guard;
+        inner.stats.count_verdict(verdict, now);
+        count(&mut inner.stats);
+        let transition = ticket.and_then(|ticket| inner.breaker.record(ticket, verdict, now, &inner.rules));
+        self.report(inner, transition, now);
+    }
+
+    /// Judges a ticket without counting a call.
+    pub fn judge(&self, ticket: Ticket, verdict: Verdict, now: Time) {
+        self.step(now, |breaker, rules| breaker.record(ticket, verdict, now, rules));
+    }
+
+    pub fn set_rules(&self, rules: Arc<Rules>, now: Time) {
+        self.inner.lock().rules = rules;
+        self.step(now, |breaker, rules| breaker.reconsider(now, rules));
+    }
+
+    pub fn status(&self, now: Time) -> Status {
+        self.current(now).status(now)
+    }
+
+    pub fn stats<T>(&self, access: impl FnOnce(&mut Stats) -> T) -> T {
+        access(&mut self.inner.lock().stats)
+    }
+
+    fn step(&self, now: Time, change: impl FnOnce(&mut Breaker, &Rules) -> Option<Transition>) {
+        let mut guard = self.current(now);
+        let inner = &mut *guard;
+        let transition = change(&mut inner.breaker, &inner.rules);
+        self.report(inner, transition, now);
+    }
+
+    /// Locks the circuit and brings it up to `now`, so every view sees it turn half-open.
+    fn current(&self, now: Time) -> MutexGuard<'_, Inner> {
+        let mut guard = self.inner.lock();
+        let inner = &mut *guard;
+        let transition = inner.breaker.tick(now, &inner.rules);
+        self.report(inner, transition, now);
+        guard
+    }
+
+    fn report(&self, inner: &mut Inner, transition: Option<Transition>, now: Time) {
+        let Some(Transition { from, to, cause, outage }) = transition else { return };
+        inner.stats.opened += u64::from(to == State::Open);
+        if let Some(outage) = outage {
+            inner.stats.outages.observe(outage);
+        }
+        let status = inner.status(now);
+        macro_rules! log {
+            ($level:ident, $message:literal) => {
+                tracing::$level!(
+                    circuit = &*self.name,
+                    from = <&str>::from(from),
+                    to = <&str>::from(to),
+                    reason = <&str>::from(cause),
+                    last_failure = status.last_failure.map(|(_, failure)| failure.reason.name()),
+                    failure_count = status.failure_count,
+                    times_opened = inner.stats.opened,
+                    retry_after = status.retry_after.map(|wait| wait.as_secs_f64()),
+                    $message
+                )
+            };
+        }
+        match (self.kind, to) {
+            (Kind::Quota, _) => log!(info, "one credential's quota circuit changed state"),
+            (_, State::Open) => log!(warn, "circuit opened"),
+            (_, State::HalfOpen) => log!(info, "circuit half-open"),
+            (_, State::Closed) => log!(info, "circuit closed"),
+        }
+    }
+}
+
+impl Inner {
+    fn status(&self, now: Time) -> Status {
+        let last_used = self.stats.last_used;
+        Status {
+            state: self.breaker.state(),
+            mode: self.rules.mode,
+            failure_count: self.breaker.failure_count(now, &self.rules),
+            retry_after: self.breaker.retry_after(now, &self.rules),
+            last_failure: self.stats.last_failure,
+            last_used,
+            recently_used: last_used.is_some_and(|used| now.since(used) <= self.rules.window),
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The state machine of one circuit. It has no clock and no I/O: `now` is an argument.
+//!
+//! Admission hands out a [`Ticket`] that carries the generation, which every transition
+//! advances. A result from before a transition therefore changes nothing.
+
+use std::time::Duration;
+
+use super::history::{History, Sample};
+use super::{Failure, Mode, Reason, Rules, Time, Verdict};
+
+/// A probe that runs longer gives up its slot, so one long call cannot block recovery.
+pub const PROBE_SLOT: Duration = Duration::from_secs(30);
+/// What a caller is told to wait while the probes' results are not in.
+const PROBE_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter, serde::Serialize, serde::Deserialize,
+)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum State {
+    Closed,
+    Open,
+    HalfOpen,
+}
+
+/// Why a circuit changed state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    FailureThreshold,
+    FailureRate,
+    SlowCalls,
+    ProbeFailed,
+    RecoveryTimeout,
+    ProbesSucceeded,
+    TurnedOff,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transition {
+    pub from: State,
+    pub to: State,
+    pub cause: Cause,
+    /// On closing: how long since the circuit was last closed.
+    pub outage: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    /// `None` for a call that only passes because the circuit does not enforce.
+    generation: Option<u32>,
+    probe: Option<u32>,
+    started: Time,
+}
+
+impl Ticket {
+    pub fn is_probe(&self) -> bool {
+        self.probe.is_some()
+    }
+}
+
+#[derive(Debug)]
+enum Phase {
+    Closed(History),
+    Open { since: Time, asked: Option<Duration> },
+    HalfOpen(Probing),
+}
+
+#[derive(Debug, Default)]
+struct Probing {
+    slots: Vec<(u32, Time)>,
+    issued: u32,
+    successes: u32,
+    failures: u32,
+}
+
+#[derive(Debug)]
+pub struct Breaker {
+    phase: Phase,
+    generation: u32,
+    reopenings: u16,
+    /// Failures since the circuit was last healthy; kept while it is not closed.
+    failures: u32,
+    outage_began: Time,
+}
+
+impl Default for Breaker {
+    fn default() -> Self {
+        let phase = Phase::Closed(History::default());
+        Self { phase, generation: 0, reopenings: 0, failures: 0, outage_began: Time::ZERO }
+    }
+}
+
+impl Breaker {
+    pub fn state(&self) -> State {
+        match self.phase {
+            Phase::Closed(_) => State::Closed,
+            Phase::Open { .. } => State::Open,
+            Phase::HalfOpen(_) => State::HalfOpen,
+        }
+    }
+
+    pub fn failure_count(&self, now: Time, rules: &Rules) -> u32 {
+        match &self.phase {
+            Phase::Closed(history) => history.run(now, rules),
+            _ => self.failures,
+        }
+    }
+
+    /// The time left until an open circuit lets a probe through.
+    pub fn retry_after(&self, now: Time, rules: &Rules) -> Option<Duration> {
+        match self.phase {
+            Phase::Open { since, asked } => Some((since + rules.wait(self.reopenings, asked)).since(now)),
+            _ => None,
+        }
+    }
+
+    /// Makes the transition that time alone brings about. Call it before any other step.
+    pub fn tick(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        let due = self.retry_after(now, rules)?.is_zero();
+        due.then(|| self.enter(Phase::HalfOpen(Probing::default()), Cause::RecoveryTimeout, now))
+    }
+
+    /// Lets a call through, or says how long to wait.
+    pub fn admit(&mut self, now: Time, rules: &Rules) -> Result<Ticket, Duration> {
+        let unjudged = Ticket { generation: None, probe: None, started: now };
+        let ticket = Ticket { generation: Some(self.generation), ..unjudged };
+        let admitted = match &mut self.phase {
+            Phase::Closed(_) => Ok(ticket),
+            Phase::HalfOpen(probing) => match probing.take_slot(now, rules) {
+                Some(slot) => Ok(Ticket { probe: Some(slot), ..ticket }),
+                None => Err(PROBE_WAIT),
+            },
+            Phase::Open { .. } => Err(self.retry_after(now, rules).unwrap_or_default()),
+        };
+        match rules.mode {
+            Mode::Enforce => admitted,
+            Mode::Observe => admitted.or(Ok(unjudged)),
+            Mode::Off => Ok(unjudged),
+        }
+    }
+
+    pub fn record(&mut self, ticket: Ticket, verdict: Verdict, now: Time, rules: &Rules) -> Option<Transition> {
+        if ticket.generation != Some(self.generation) {
+            return None;
+        }
+        if let Phase::HalfOpen(probing) = &mut self.phase {
+            probing.slots.retain(|(slot, _)| Some(*slot) != ticket.probe);
+        }
+        let (sample, failure) = match verdict {
+            Verdict::Neutral => return None,
+            Verdict::Success { latency } if self.is_slow(latency, rules) => (Sample::Slow, Some(Reason::Slow.into())),
+            Verdict::Success { .. } => (Sample::Good, None),
+            Verdict::Failure(failure) => (Sample::Failed, Some(failure)),
+        };
+        match &mut self.phase {
+            Phase::Closed(history) => history.add(sample, ticket.started, now, rules),
+            Phase::HalfOpen(probing) => {
+                probing.count(failure);
+                self.failures = self.failures.saturating_add(failure.is_some().into());
+            }
+            Phase::Open { .. } => {}
+        }
+        self.weigh(failure.and_then(|failure| failure.retry_after), now, rules)
+    }
+
+    /// Applies changed rules to the counts so far.
+    pub fn reconsider(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        if rules.mode != Mode::Off {
+            return self.weigh(None, now, rules);
+        }
+        let transition = self.close(Cause::TurnedOff, now);
+        (transition.from != State::Closed).then_some(transition)
+    }
+
+    fn is_slow(&self, latency: Duration, rules: &Rules) -> bool {
+        rules.slow_calls.is_some_and(|slow| latency > slow.longer_than)
+    }
+
+    fn weigh(&mut self, asked: Option<Duration>, now: Time, rules: &Rules) -> Option<Transition> {
+        let cause = match &self.phase {
+            Phase::Closed(history) => reason_to_open(history, now, rules)?,
+            Phase::HalfOpen(probing) if probing.failures > rules.tolerated_probe_failures() => Cause::ProbeFailed,
+            Phase::HalfOpen(probing) if probing.successes >= rules.success_threshold => {
+                return Some(self.close(Cause::ProbesSucceeded, now));
+            }
+            _ => return None,
+        };
+        Some(self.open(cause, asked, now, rules))
+    }
+
+    fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
+        match &self.phase {
+            Phase::Closed(history) => {
+                self.failures = history.run(now, rules).max(history.totals(now, rules).failed);
+                self.outage_began = now;
+            }
+            Phase::HalfOpen(_) => self.reopenings = self.reopenings.saturating_add(1),
+            Phase::Open { .. } => {}
+        }
+        self.enter(Phase::Open { since: now, asked }, cause, now)
+    }
+
+    fn close(&mut self, cause: Cause, now: Time) -> Transition {
+        self.reopenings = 0;
+        self.failures = 0;
+        self.enter(Phase::Closed(History::default()), cause, now)
+    }
+
+    /// The only place where the state changes.
+    fn enter(&mut self, phase: Phase, cause: Cause, now: Time) -> Transition {
+        let from = self.state();
+        self.phase = phase;
+        self.generation = self.generation.wrapping_add(1);
+        let to = self.state();
+        let recovered = from != State::Closed && to == State::Closed;
+        Transition { from, to, cause, outage: recovered.then(|| now.since(self.outage_began)) }
+    }
+}
+
+fn reason_to_open(history: &History, now: Time, rules: &Rules) -> Option<Cause> {
+    if history.run(now, rules) >= rules.failure_threshold {
+        return Some(Cause::FailureThreshold);
+    }
+    let totals = history.totals(now, rules);
+    if rules.failure_rate.is_some_and(|rate| rate.exceeded(totals.failed, totals.calls)) {
+        return Some(Cause::FailureRate);
+    }
+    rules.slow_calls.filter(|slow| slow.rate.exceeded(totals.slow, totals.calls)).map(|_| Cause::SlowCalls)
+}
+
+impl Probing {
+    fn take_slot(&mut self, now: Time, rules: &Rules) -> Option<u32> {
+        self.slots.retain(|(_, taken)| now.since(*taken) < PROBE_SLOT);
+        if self.slots.len() >= rules.half_open_max_calls as usize {
+            return None;
+        }
+        self.issued = self.issued.wrapping_add(1);
+        self.slots.push((self.issued, now));
+        Some(self.issued)
+    }
+
+    fn count(&mut self, failure: Option<Failure>) {
+        match failure {
+            None => self.successes = self.successes.saturating_add(1),
+            // A hung upstream makes every probe costly, so one timeout is enough.
+            Some(Failure { reason: Reason::Timeout, .. }) => self.failures = u32::MAX,
+            Some(_) => self.failures = self.failures.saturating_add(1),
+        }
+    }
+}

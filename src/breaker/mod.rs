@@ -1,0 +1,21 @@
+//! Circuits: when to refuse calls, and when to try again. Nothing here knows of HTTP, a
+//! runtime or a clock.
+
+mod circuit;
+mod history;
+mod machine;
+mod registry;
+mod rules;
+mod stats;
+#[cfg(test)]
+mod tests;
+mod time;
+mod verdict;
+
+pub use circuit::{Circuit, Kind, Refusal};
+pub use machine::{State, Ticket};
+pub use registry::{Circuits, MAX_NAME, Rulebook};
+pub use rules::{Mode, Rate, Rules, SlowCalls};
+pub use stats::{BOUNDS, Event, Histogram, Outcome, Stats};
+pub use time::Time;
+pub use verdict::{Failure, Reason, Verdict};

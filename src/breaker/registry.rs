@@ -1,0 +1,195 @@
+//! The circuits of one upstream. Callers choose the names, so their number is bounded.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+
+use super::{Circuit, Kind, Mode, Rules, State, Time};
+
+/// The longest tool or model name that gets a circuit, in bytes.
+pub const MAX_NAME: usize = 256;
+/// This many different tools or models failing in a row point at their upstream.
+const ESCALATE_AFTER: usize = 3;
+
+/// Where the registry finds each circuit's rules.
+pub trait Rulebook: Send + Sync {
+    fn rules(&self, kind: Kind, subject: &str) -> Arc<Rules>;
+    /// The tools and models that are configured by their exact name.
+    fn configured(&self) -> Vec<(Kind, &str)>;
+    fn max_circuits(&self) -> usize;
+}
+
+pub struct Circuits {
+    pub own: Arc<Circuit>,
+    table: RwLock<Table>,
+    failing: Mutex<Vec<Arc<Circuit>>>,
+    // These two keep healthy calls off the locks.
+    any_failing: AtomicBool,
+    any_quota: AtomicBool,
+}
+
+struct Table {
+    book: Arc<dyn Rulebook>,
+    tools: HashMap<Box<str>, Entry>,
+    models: HashMap<Box<str>, Entry>,
+    quotas: HashMap<u64, Arc<Circuit>>,
+}
+
+struct Entry {
+    circuit: Arc<Circuit>,
+    configured: bool,
+}
+
+impl Circuits {
+    pub fn new(upstream: &str, book: Arc<dyn Rulebook>, now: Time) -> Self {
+        let own = Circuit::new(&upstream.into(), Kind::Upstream, "", book.rules(Kind::Upstream, ""));
+        let (tools, models, quotas) = Default::default();
+        let table = RwLock::new(Table { book: book.clone(), tools, models, quotas });
+        let circuits =
+            Self { own, table, failing: Mutex::default(), any_failing: false.into(), any_quota: false.into() };
+        circuits.set_rulebook(book, now);
+        circuits
+    }
+
+    /// Keeps every circuit's state and counts, under new rules.
+    pub fn set_rulebook(&self, book: Arc<dyn Rulebook>, now: Time) {
+        let table = &mut *self.table.write();
+        self.own.set_rules(book.rules(Kind::Upstream, ""), now);
+        for Entry { circuit, configured } in table.tools.values_mut().chain(table.models.values_mut()) {
+            circuit.set_rules(book.rules(circuit.kind, circuit.subject()), now);
+            *configured = false;
+        }
+        for quota in table.quotas.values() {
+            quota.set_rules(book.rules(Kind::Model, quota.subject()).for_quota().into(), now);
+        }
+        table.book = book.clone();
+        // Made now, so that their counters exist at 0 before the first call.
+        for (kind, subject) in book.configured() {
+            table.entry(&self.own.upstream, kind, subject).configured = true;
+        }
+    }
+
+    /// The circuit of a tool or model, made on first use. `None` if there is no room for it.
+    pub fn named(&self, kind: Kind, subject: &str, now: Time) -> Option<Arc<Circuit>> {
+        if let Some(circuit) = self.find(kind, subject) {
+            return Some(circuit);
+        }
+        if subject.is_empty() || subject.len() > MAX_NAME {
+            return None;
+        }
+        let mut table = self.table.write();
+        table.make_room(now).then(|| table.entry(&self.own.upstream, kind, subject).circuit.clone())
+    }
+
+    pub fn find(&self, kind: Kind, subject: &str) -> Option<Arc<Circuit>> {
+        let table = self.table.read();
+        let map = if kind == Kind::Tool { &table.tools } else { &table.models };
+        map.get(subject).map(|entry| entry.circuit.clone())
+    }
+
+    /// A credential has a circuit only from its first 429, so `key` is rarely computed.
+    pub fn quota(&self, key: impl FnOnce() -> u64) -> Option<Arc<Circuit>> {
+        self.any_quota.load(Ordering::Relaxed).then(key).and_then(|key| self.table.read().quotas.get(&key).cloned())
+    }
+
+    pub fn add_quota(&self, key: u64, model: &str) -> Option<Arc<Circuit>> {
+        let table = &mut *self.table.write();
+        if table.quotas.len() >= table.book.max_circuits() && !table.quotas.contains_key(&key) {
+            return None;
+        }
+        self.any_quota.store(true, Ordering::Relaxed);
+        let rules = || table.book.rules(Kind::Model, model).for_quota().into();
+        let new = || Circuit::new(&self.own.upstream, Kind::Quota, model, rules());
+        Some(table.quotas.entry(key).or_insert_with(new).clone())
+    }
+
+    /// Notes a tool's or model's failure, and says whether it counts against the upstream too.
+    pub fn escalates(&self, circuit: &Arc<Circuit>) -> bool {
+        let mut failing = self.failing.lock();
+        self.any_failing.store(true, Ordering::Relaxed);
+        let escalates = failing.len() >= ESCALATE_AFTER;
+        if !escalates && !failing.iter().any(|known| known.name == circuit.name) {
+            failing.push(circuit.clone());
+        }
+        escalates
+    }
+
+    pub fn note_success(&self) {
+        if self.any_failing.load(Ordering::Relaxed) {
+            let mut failing = self.failing.lock();
+            self.any_failing.store(false, Ordering::Relaxed);
+            failing.clear();
+        }
+    }
+
+    /// The tools' and models' circuits, sorted by name.
+    pub fn all_named(&self) -> Vec<Arc<Circuit>> {
+        let mut all: Vec<_> = self.table.read().entries().map(|entry| entry.circuit.clone()).collect();
+        all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        all
+    }
+
+    pub fn all_quotas(&self) -> Vec<Arc<Circuit>> {
+        self.table.read().quotas.values().cloned().collect()
+    }
+
+    /// Whether the upstream's own circuit is open, or every tool and model in use is.
+    pub fn is_down(&self, now: Time) -> bool {
+        let table = self.table.read();
+        let statuses = table.entries().map(|entry| entry.circuit.status(now));
+        let mut used = statuses.filter(|status| status.recently_used && status.mode != Mode::Observe).peekable();
+        self.own.status(now).refuses_calls() || (used.peek().is_some() && used.all(|status| status.refuses_calls()))
+    }
+
+    /// Turns due circuits half-open, and forgets credentials that have recovered or gone.
+    pub fn sweep(&self, now: Time) {
+        self.own.status(now);
+        for entry in self.table.read().entries() {
+            entry.circuit.status(now);
+        }
+        if self.any_quota.load(Ordering::Relaxed) {
+            let mut table = self.table.write();
+            table.quotas.retain(|_, quota| {
+                let status = quota.status(now);
+                let troubled = status.failure_count > 0 && status.recently_used;
+                troubled || status.state == State::Open || Arc::strong_count(quota) > 1
+            });
+            self.any_quota.store(!table.quotas.is_empty(), Ordering::Relaxed);
+        }
+    }
+}
+
+impl Table {
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.tools.values().chain(self.models.values())
+    }
+
+    fn entry(&mut self, upstream: &Arc<str>, kind: Kind, subject: &str) -> &mut Entry {
+        let map = if kind == Kind::Tool { &mut self.tools } else { &mut self.models };
+        map.entry(subject.into()).or_insert_with(|| Entry {
+            circuit: Circuit::new(upstream, kind, subject, self.book.rules(kind, subject)),
+            configured: false,
+        })
+    }
+
+    /// Displaces the longest-idle circuits, a twentieth at a time so that a flood of invented
+    /// names does not pay for a scan on each call.
+    fn make_room(&mut self, now: Time) -> bool {
+        let most = self.book.max_circuits();
+        let Some(excess) = (self.tools.len() + self.models.len()).checked_sub(most) else { return true };
+        let mut idle: Vec<_> = self
+            .entries()
+            .filter(|entry| !entry.configured && entry.circuit.stats(|stats| stats.in_flight == 0))
+            .map(|entry| (entry.circuit.status(now), entry.circuit.clone()))
+            .filter(|(status, _)| status.state != State::Open)
+            .collect();
+        idle.sort_unstable_by_key(|(status, _)| (status.recently_used && status.failure_count > 0, status.last_used));
+        for (_, circuit) in idle.iter().take(excess + 1 + most / 20) {
+            let map = if circuit.kind == Kind::Tool { &mut self.tools } else { &mut self.models };
+            map.remove(circuit.subject());
+        }
+        idle.len() > excess
+    }
+}
