@@ -1,0 +1,253 @@
+//! The configuration file as its author writes it. The doc comments become the JSON Schema's
+//! descriptions.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::values::{Address, Count, Delay, Factor, HttpStatus, Ratio, Server, Size, Span};
+use crate::breaker::Mode;
+
+/// Declares mappings in which every key is optional and an unknown key is an error.
+macro_rules! sections {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
+    )*};
+}
+
+/// Declares sections that inherit key by key.
+macro_rules! inherited {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* })*) => {$(
+        sections! { $(#[$doc])* $name { $($(#[$meta])* $key: $type,)* } }
+
+        impl Inherit for $name {
+            fn over(&self, base: &Self) -> Self {
+                Self { $($key: self.$key.over(&base.$key),)* }
+            }
+        }
+    )*};
+}
+
+pub trait Inherit {
+    fn over(&self, base: &Self) -> Self;
+}
+
+impl<T: Clone> Inherit for Option<T> {
+    fn over(&self, base: &Self) -> Self {
+        self.as_ref().or(base.as_ref()).cloned()
+    }
+}
+
+sections! {
+    /// Fuseline's configuration.
+    File {
+        /// Where Fuseline listens. A change needs a restart.
+        listen: Listen,
+        /// Threads that carry calls. By default, the container's CPU limit. A change needs a restart.
+        workers: Option<Count>,
+        readiness: Readiness,
+        /// Who may use the proxy and admin listeners, besides loopback names.
+        access: Access,
+        shutdown: Shutdown,
+        dns: Dns,
+        limits: Limits,
+        /// Settings that every upstream inherits.
+        defaults: Layer,
+        /// The servers to protect, by the name that callers put first in the path.
+        upstreams: IndexMap<String, Upstream>,
+        /// How the proxy answers MCP callers.
+        mcp: Mcp,
+    }
+
+    Listen {
+        /// Takes the app's calls.
+        proxy: Option<Address>,
+        /// Serves status, control and the web page.
+        admin: Option<Address>,
+        /// Serves only /healthz, /ready, /health and /metrics.
+        status: Option<Address>,
+    }
+
+    Readiness {
+        /// Turn unready while every upstream's own circuit is open.
+        fail_when_all_open: Option<bool>,
+    }
+
+    Access {
+        /// Further `Host` names to accept, as globs without a port.
+        allowed_hosts: Vec<String>,
+        /// Further `Origin` values to accept, as globs.
+        allowed_origins: Vec<String>,
+    }
+
+    Shutdown {
+        /// How long to keep accepting after SIGTERM.
+        delay: Option<Delay>,
+        /// How long calls then have to end.
+        timeout: Option<Delay>,
+    }
+
+    Dns {
+        /// Name servers, in place of those in /etc/resolv.conf.
+        servers: Vec<Server>,
+        /// Search domains, in place of those in /etc/resolv.conf.
+        search: Option<Vec<String>>,
+        /// The longest that an answer is kept, whatever its TTL.
+        max_cache_time: Option<Delay>,
+    }
+
+    Limits {
+        /// The largest body or event that is inspected.
+        max_inspected_body: Option<Size>,
+        /// The most bytes held for inspection, over all calls.
+        max_buffered: Option<Size>,
+        /// The most tool and model circuits of one upstream.
+        max_circuits: Option<Count>,
+        /// The most callers' connections at once.
+        max_connections: Option<Count>,
+    }
+
+    Upstream {
+        /// Where calls go. Required.
+        url: Option<String>,
+        protocol: Option<Protocol>,
+        http_version: Option<HttpVersion>,
+        /// The pod is not ready while this upstream is down.
+        critical: Option<bool>,
+        /// Set on every call, in place of the caller's own.
+        headers: IndexMap<String, String>,
+        tls: Tls,
+        timeouts: Timeouts,
+        breaker: Breaker,
+        /// Settings by tool name or glob.
+        tools: IndexMap<String, Subject>,
+        /// Settings by model name or glob.
+        models: IndexMap<String, Subject>,
+    }
+
+    Tls {
+        /// PEM certificates to trust in place of the system's roots.
+        ca_file: Option<String>,
+        /// A PEM client certificate.
+        cert_file: Option<String>,
+        /// The client certificate's PEM key.
+        key_file: Option<String>,
+        /// The name to send and verify, in place of the URL's host.
+        server_name: Option<String>,
+    }
+
+    /// A tool or model.
+    Subject {
+        /// Names a route of a plain HTTP upstream as this tool: `POST /orders/*/refund`.
+        r#match: Option<String>,
+        timeouts: Timeouts,
+        breaker: Breaker,
+    }
+
+    Mcp {
+        error_codes: ErrorCodes,
+        reply_as: Option<ReplyAs>,
+    }
+
+    ErrorCodes {
+        /// The JSON-RPC code of a timeout.
+        timeout: Option<i32>,
+        /// The JSON-RPC code of a refusal by an open circuit.
+        circuit_open: Option<i32>,
+    }
+}
+
+inherited! {
+    Layer {
+        timeouts: Timeouts,
+        breaker: Breaker,
+    }
+
+    Timeouts {
+        /// Time for DNS, TCP and TLS together.
+        connect: Option<Span>,
+        /// Time to the answer.
+        request: Option<Span>,
+        /// Time to an LLM stream's first token.
+        first_token: Option<Span>,
+        /// The longest wait for the next token, or for more of a plain HTTP body.
+        idle: Option<Span>,
+        /// The ceiling on any call, however it was extended.
+        max: Option<Span>,
+        /// Whether MCP progress notifications restart `request`.
+        reset_on_progress: Option<bool>,
+    }
+
+    Breaker {
+        mode: Option<Mode>,
+        /// Failures in a row that open the circuit.
+        failure_threshold: Option<Count>,
+        /// Failures older than this do not count.
+        window: Option<Span>,
+        /// Also open on the share of failures in the window.
+        failure_rate: FailureRate,
+        /// Also open on the share of slow calls in the window.
+        slow_calls: SlowCalls,
+        /// The wait before the first probe.
+        recovery_timeout: Option<Span>,
+        /// Multiplies the wait after each failed recovery.
+        backoff_multiplier: Option<Factor>,
+        /// The longest wait.
+        max_recovery_timeout: Option<Span>,
+        /// Probes in flight at once.
+        half_open_max_calls: Option<Count>,
+        /// Probes that must succeed.
+        success_threshold: Option<Count>,
+        /// The share of probes that must succeed.
+        success_ratio: Option<Ratio>,
+        /// HTTP statuses that are failures too.
+        failure_statuses: Option<Vec<HttpStatus>>,
+        /// HTTP statuses that are neutral.
+        ignored_statuses: Option<Vec<HttpStatus>>,
+        /// JSON-RPC codes that are failures too.
+        failure_codes: Option<Vec<i32>>,
+        /// JSON-RPC codes that are neutral.
+        ignored_codes: Option<Vec<i32>>,
+        /// Whether an MCP result with `isError` is a failure.
+        count_tool_errors: Option<bool>,
+    }
+
+    FailureRate {
+        /// The share above which the circuit opens.
+        above: Option<Ratio>,
+        /// The fewest calls to judge by.
+        min_calls: Option<Count>,
+    }
+
+    SlowCalls {
+        /// A call whose answer takes longer is slow.
+        longer_than: Option<Span>,
+        /// The share above which the circuit opens.
+        above: Option<Ratio>,
+        /// The fewest calls to judge by.
+        min_calls: Option<Count>,
+    }
+}
+
+macro_rules! choices {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $choice:ident,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+        #[serde(rename_all = "snake_case")]
+        pub enum $name { $($(#[$meta])* $choice,)* }
+    )*};
+}
+
+choices! {
+    /// What the upstream speaks. `auto` decides for each call.
+    Protocol { #[default] Auto, Mcp, Openai, Anthropic, Gemini, Ollama, Http, }
+
+    /// `auto` negotiates over TLS. In the clear it is HTTP/1.1, or HTTP/2 for gRPC.
+    HttpVersion { #[default] Auto, Http1, Http2, }
+
+    /// Whether a failed `tools/call` gets a JSON-RPC error, or a result with `isError`.
+    ReplyAs { #[default] Error, ToolResult, }
+}

@@ -1,0 +1,67 @@
+//! An upstream's certificates, read and checked at load so that no call meets a bad file.
+
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::CertifiedKey;
+
+use super::env::Env;
+use super::error::{Error, Under, ensure};
+use super::{Url, file};
+
+#[derive(Clone, Debug, Default)]
+pub struct Tls {
+    /// `None` trusts the system's roots.
+    pub roots: Option<Arc<RootCertStore>>,
+    pub identity: Option<Arc<CertifiedKey>>,
+    pub server_name: Option<ServerName<'static>>,
+}
+
+impl PartialEq for Tls {
+    fn eq(&self, other: &Self) -> bool {
+        self.roots.as_ref().map(|store| &store.roots) == other.roots.as_ref().map(|store| &store.roots)
+            && self.identity.as_ref().map(|key| &key.cert) == other.identity.as_ref().map(|key| &key.cert)
+            && self.server_name == other.server_name
+    }
+}
+
+impl Tls {
+    pub(super) fn resolve(given: &file::Tls, url: &Url, env: &Env) -> Result<Self, Error> {
+        let any =
+            [&given.ca_file, &given.cert_file, &given.key_file, &given.server_name].iter().any(|key| key.is_some());
+        ensure(url.origin.secure || !any, "has no effect on an http:// URL; use https://")?;
+        let identity = match (&given.cert_file, &given.key_file) {
+            (Some(cert), Some(key)) => Some(identity(cert, key, env)?.into()),
+            (None, None) => None,
+            _ => return Err(Error::new("cert_file and key_file go together")),
+        };
+        let server_name = given.server_name.as_ref().map(|name| ServerName::try_from(name.trim().to_ascii_lowercase()));
+        Ok(Self {
+            roots: given.ca_file.as_ref().map(|path| roots(path, env)).transpose().under("ca_file")?.map(Arc::new),
+            server_name: server_name.transpose().map_err(|_| Error::new("not a host name").under("server_name"))?,
+            identity,
+        })
+    }
+}
+
+fn certificates(path: &str, env: &Env) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&env.read(path)?).collect();
+    all.ok().filter(|all| !all.is_empty()).ok_or_else(|| Error::new("the file holds no whole PEM certificate"))
+}
+
+fn roots(path: &str, env: &Env) -> Result<RootCertStore, Error> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(certificates(path, env)?);
+    ensure(!store.is_empty(), "the file holds no valid certificate").map(|()| store)
+}
+
+fn identity(cert: &str, key: &str, env: &Env) -> Result<CertifiedKey, Error> {
+    let chain = certificates(cert, env).under("cert_file")?;
+    let fail = |message| Error::new(message).under("key_file");
+    let key = PrivateKeyDer::from_pem_slice(&env.read(key).under("key_file")?)
+        .map_err(|_| fail("the file holds no unencrypted PEM key"))?;
+    CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider())
+        .map_err(|_| fail("the key does not belong to the certificate, or is of an unsupported kind"))
+}

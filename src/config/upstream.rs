@@ -1,0 +1,100 @@
+//! One upstream, validated: where it is, how to reach it, and the settings under it.
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue, header};
+use indexmap::IndexMap;
+
+use super::env::Env;
+use super::error::{Error, Under, ensure};
+use super::file::{self, HttpVersion, Inherit, Protocol};
+use super::{Settings, Subjects, Tls, Url};
+use crate::breaker::{Kind, Rulebook, Rules};
+
+#[derive(Debug)]
+pub struct Upstream {
+    pub name: String,
+    pub url: Url,
+    pub protocol: Protocol,
+    pub http_version: HttpVersion,
+    pub critical: bool,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub tls: Tls,
+    pub own: Arc<Settings>,
+    pub tools: Subjects,
+    pub models: Subjects,
+    max_circuits: usize,
+}
+
+/// What every upstream of a file starts from.
+pub(super) struct Base<'a> {
+    pub defaults: &'a file::Layer,
+    pub tool_variables: &'a file::Layer,
+    pub max_circuits: usize,
+    pub env: &'a Env,
+}
+
+impl Upstream {
+    pub(super) fn resolve(name: &str, given: &file::Upstream, base: &Base) -> Result<Self, Error> {
+        let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+        let valid = name.len() <= 63 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.bytes().all(fits);
+        ensure(valid, "a name has up to 63 letters, digits, `-`, `_` and `.`, and starts with a letter or digit")?;
+        let url = Url::parse(given.url.as_deref().ok_or_else(|| Error::new("`url` is missing"))?).under("url")?;
+        if let Some((model, _)) = given.models.iter().find(|(_, model)| model.r#match.is_some()) {
+            return Err(Error::new("only a tool has a route").under("match").under(model).under("models"));
+        }
+        let layer =
+            file::Layer { timeouts: given.timeouts.clone(), breaker: given.breaker.clone() }.over(base.defaults);
+        Ok(Self {
+            name: name.to_owned(),
+            protocol: given.protocol.unwrap_or_default(),
+            http_version: given.http_version.unwrap_or_default(),
+            critical: given.critical.unwrap_or(false),
+            headers: headers(&given.headers).under("headers")?,
+            tls: Tls::resolve(&given.tls, &url, base.env).under("tls")?,
+            own: Settings::resolve(&layer)?.into(),
+            tools: Subjects::resolve(&given.tools, &layer.over(base.tool_variables)).under("tools")?,
+            models: Subjects::resolve(&given.models, &layer).under("models")?,
+            max_circuits: base.max_circuits,
+            url,
+        })
+    }
+
+    pub fn settings(&self, kind: Kind, subject: &str) -> &Arc<Settings> {
+        match kind {
+            Kind::Upstream => &self.own,
+            Kind::Tool => self.tools.get(subject),
+            Kind::Model | Kind::Quota => self.models.get(subject),
+        }
+    }
+}
+
+impl Rulebook for Upstream {
+    fn rules(&self, kind: Kind, subject: &str) -> Arc<Rules> {
+        self.settings(kind, subject).rules.clone()
+    }
+
+    fn configured(&self) -> Vec<(Kind, &str)> {
+        let tools = self.tools.exact.keys().map(|name| (Kind::Tool, name.as_str()));
+        tools.chain(self.models.exact.keys().map(|name| (Kind::Model, name.as_str()))).collect()
+    }
+
+    fn max_circuits(&self) -> usize {
+        self.max_circuits
+    }
+}
+
+fn headers(given: &IndexMap<String, String>) -> Result<Vec<(HeaderName, HeaderValue)>, Error> {
+    let framing = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION, header::UPGRADE];
+    let mut headers = Vec::new();
+    for (key, value) in given {
+        let name = HeaderName::try_from(key).map_err(|_| Error::new("not a header name").under(key))?;
+        ensure(!framing.contains(&name), "the proxy sets this header itself").under(key)?;
+        ensure(headers.iter().all(|(other, _)| *other != name), "duplicate header").under(key)?;
+        let invalid = |_| Error::new("a header value cannot hold a line break or control character").under(key);
+        let mut value = HeaderValue::try_from(value.trim()).map_err(invalid)?;
+        value.set_sensitive(true);
+        headers.push((name, value));
+    }
+    Ok(headers)
+}
