@@ -1,0 +1,100 @@
+//! LLM APIs. A provider is one file that fills in an [`Api`], and one line in [`APIS`].
+
+mod anthropic;
+mod errors;
+mod gemini;
+mod ollama;
+mod openai;
+
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method};
+use percent_encoding::percent_decode_str;
+
+use super::json::Json;
+use super::{Answer, Body, Description, Dialect, Event, Finding, Framing, Problem, Signal, Subject};
+use crate::breaker::Kind;
+use crate::config::Protocol;
+
+/// In the order in which `auto` tries them: Ollama's `/api/embeddings` ends as OpenAI's path does.
+static APIS: [&Api; 4] = [&ollama::API, &openai::API, &anthropic::API, &gemini::API];
+
+/// The headers in which callers identify themselves.
+pub const CREDENTIALS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-goog-api-key"];
+
+pub struct Api {
+    protocol: Protocol,
+    recognise: fn(path: &str) -> Option<Operation<'_>>,
+    pub(super) read_event: fn(&Event) -> Option<Signal>,
+    pub(super) error_body: fn(&Problem) -> serde_json::Value,
+    /// The `event:` line that makes the provider's SDK raise an error.
+    error_event: &'static str,
+}
+
+/// What a known path says about a call.
+#[derive(Default)]
+pub struct Operation<'a> {
+    model: Option<&'a str>,
+    /// Unless the body says otherwise.
+    streams: bool,
+}
+
+pub fn api_of(protocol: Protocol) -> Option<&'static Api> {
+    APIS.into_iter().find(|api| api.protocol == protocol)
+}
+
+pub fn recognise(path: &str, protocol: Protocol) -> Option<(&'static Api, Operation<'_>)> {
+    let mut candidates = APIS.into_iter().filter(|api| protocol == Protocol::Auto || protocol == api.protocol);
+    candidates.find_map(|api| Some((api, (api.recognise)(path.trim_end_matches('/'))?)))
+}
+
+pub fn describe(head: &Parts, path: &str, body: Body, protocol: Protocol) -> Option<Description> {
+    let (api, operation) = recognise(path, protocol).filter(|_| head.method == Method::POST)?;
+    let in_path = operation.model.map(|model| percent_decode_str(model).decode_utf8_lossy());
+    let (model, answer) = match body {
+        Body::Whole(body) => {
+            let [model, stream] = Json::new(body).fields(["model", "stream"]).unwrap_or_default();
+            let streams = stream.and_then(Json::as_bool).unwrap_or(operation.streams);
+            let model = in_path.or_else(|| model?.as_str());
+            // Other services have a path such as /messages too.
+            (model.is_some() || protocol != Protocol::Auto).then_some(())?;
+            (model, if streams { Answer::FirstToken } else { Answer::WholeBody })
+        }
+        Body::Unread if protocol == Protocol::Auto && in_path.is_none() => return None,
+        Body::TooLarge | Body::Unread => (None, Answer::Unread(Kind::Model)),
+    };
+    let subject = model.map(|name| Subject { kind: Kind::Model, name: name.into() });
+    Some(Description::one(Dialect::Llm(api), head, subject, answer))
+}
+
+/// Some gateways report a failure in the body of a 200.
+pub fn read_body(body: &[u8]) -> Finding {
+    errors::within(Json::new(body)).unwrap_or(Finding::Answered)
+}
+
+impl Api {
+    pub fn error_event(&self, problem: &Problem, framing: Framing) -> Bytes {
+        let body = (self.error_body)(problem);
+        match framing {
+            Framing::Sse => format!("{}data: {body}\n\n", self.error_event).into(),
+            Framing::Lines => format!("{body}\n").into(),
+        }
+    }
+}
+
+/// Tells apart the credentials that use a model. The hash's key is random, and never leaves the
+/// process.
+pub fn quota_key(head: &Parts, configured: &[(HeaderName, HeaderValue)], model: &str) -> u64 {
+    static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    let mut hasher = KEYED.build_hasher();
+    for name in CREDENTIALS {
+        let replaced = configured.iter().find(|(configured, _)| configured == name).map(|(_, value)| value);
+        replaced.or_else(|| head.headers.get(name)).hash(&mut hasher);
+    }
+    head.uri.query().and_then(|query| query.split('&').find(|pair| pair.starts_with("key="))).hash(&mut hasher);
+    model.hash(&mut hasher);
+    hasher.finish()
+}

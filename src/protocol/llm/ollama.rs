@@ -1,0 +1,35 @@
+//! Ollama's own API, which streams lines of JSON unless it is told not to.
+
+use serde_json::json;
+
+use super::{Api, Operation, errors};
+use crate::config::Protocol;
+use crate::protocol::json::Json;
+use crate::protocol::{Event, Finding, Signal};
+
+pub static API: Api = Api {
+    protocol: Protocol::Ollama,
+    recognise,
+    read_event,
+    error_body: |problem| json!({"error": problem.message()}),
+    error_event: "",
+};
+
+fn recognise(path: &str) -> Option<Operation<'_>> {
+    match path.rsplit_once("/api/")?.1 {
+        "chat" | "generate" => Some(Operation { model: None, streams: true }),
+        "embed" | "embeddings" => Some(Operation::default()),
+        _ => None,
+    }
+}
+
+fn read_event(event: &Event) -> Option<Signal> {
+    let fields = ["error", "done", "message", "response", "thinking"];
+    let [error, done, message, response, thinking] = Json::new(&event.data).fields(fields)?;
+    let ended = error
+        .and_then(errors::classify)
+        .or(done.and_then(Json::as_bool).filter(|done| *done).and(Some(Finding::Answered)));
+    let mut is_token = [response, thinking].into_iter().flatten().any(Json::has_content);
+    message.and_then(|message| message.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
+    ended.map(Signal::End).or(is_token.then_some(Signal::Token))
+}

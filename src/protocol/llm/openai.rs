@@ -1,0 +1,73 @@
+//! OpenAI's Chat Completions, Completions, Responses and Embeddings, with Azure's paths and the
+//! servers that imitate them.
+
+use serde_json::{Value, json};
+
+use super::{Api, Operation, errors};
+use crate::config::Protocol;
+use crate::protocol::json::Json;
+use crate::protocol::{Event, Finding, Problem, Signal, Trouble};
+
+pub static API: Api =
+    Api { protocol: Protocol::Openai, recognise, read_event, error_body, error_event: "event: error\n" };
+
+fn recognise(path: &str) -> Option<Operation<'_>> {
+    ["/completions", "/responses", "/embeddings"].iter().any(|end| path.ends_with(end)).then(|| {
+        let deployment = path.split_once("/openai/deployments/").and_then(|(_, rest)| rest.split('/').next());
+        Operation { model: deployment, streams: false }
+    })
+}
+
+fn read_event(event: &Event) -> Option<Signal> {
+    let data = Json::new(&event.data);
+    if data.raw() == b"[DONE]" {
+        return Some(Signal::End(Finding::Answered));
+    }
+    let [error, choices, kind, object] = data.fields(["error", "choices", "type", "object"])?;
+    let is_flat_error =
+        event.name == b"error" || [kind, object].iter().flatten().any(|word| word.raw() == b"\"error\"");
+    if let Some(finding) = error.and_then(errors::classify).or_else(|| errors::classify(is_flat_error.then_some(data)?))
+    {
+        return Some(Signal::End(finding));
+    }
+    match choices {
+        Some(choices) => read_choices(choices),
+        None => read_response_event(&kind?.as_str()?, data),
+    }
+}
+
+fn read_choices(choices: Json) -> Option<Signal> {
+    let mut signal = None;
+    choices.each_element(|choice| {
+        let [delta, text, finish] = choice.fields(["delta", "text", "finish_reason"]).unwrap_or_default();
+        let mut is_token = text.is_some_and(Json::has_content);
+        // Content, reasoning and tool calls go by many names, but a preamble has only the role.
+        delta.and_then(|delta| delta.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
+        match finish.filter(|reason| reason.has_content()).map(Json::raw) {
+            Some(b"\"error\"") => signal = Some(Signal::End(Finding::StreamError(500))),
+            Some(_) => signal = Some(Signal::Finished),
+            None if is_token && signal.is_none() => signal = Some(Signal::Token),
+            None => {}
+        }
+    });
+    signal
+}
+
+fn read_response_event(kind: &str, data: Json) -> Option<Signal> {
+    match kind.strip_prefix("response.")? {
+        "completed" | "incomplete" => Some(Signal::End(Finding::Answered)),
+        "failed" => {
+            Some(Signal::End(data.get("response").and_then(errors::within).unwrap_or(Finding::StreamError(500))))
+        }
+        "created" | "queued" | "in_progress" => None,
+        step if step.ends_with(".added") => None,
+        _ => Some(Signal::Token),
+    }
+}
+
+/// Anthropic's SDK reads this shape as cleanly as OpenAI's does.
+pub(super) fn error_body(problem: &Problem) -> Value {
+    let kind = if matches!(problem.trouble, Trouble::RateLimited { .. }) { "rate_limit_error" } else { "api_error" };
+    let error = json!({"type": kind, "code": problem.trouble.reason(), "message": problem.message(), "param": null});
+    json!({"type": "error", "error": error})
+}

@@ -1,0 +1,65 @@
+//! The Model Context Protocol, in every revision from 2024-11-05 to 2026-07-28.
+
+mod id;
+mod reply;
+mod request;
+mod response;
+mod transport;
+
+use std::ops::Range;
+
+pub use id::Id;
+pub use reply::{as_event, error_message, join, own_error, status_for};
+pub use request::{describe, without};
+pub use response::read_messages;
+pub use transport::{Resumption, cancellation, endpoint, resumed_from, session, with_endpoint};
+
+/// The JSON-RPC side of one call.
+#[derive(Clone, Debug)]
+pub struct Rpc {
+    pub id: Id,
+    pub method: Method,
+    pub progress_token: Option<Id>,
+    /// From 2026-07-28: no session, and closing the stream cancels.
+    pub stateless: bool,
+    /// Where the message lies in the body.
+    pub span: Range<usize>,
+}
+
+/// The methods that need treatment of their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Initialize,
+    Discover,
+    CallTool,
+    /// Stays open for as long as the client listens.
+    Listen,
+    /// Blocks until a task ends.
+    TaskResult,
+    Other,
+}
+
+/// What a request holds besides its calls.
+#[derive(Clone, Debug, Default)]
+pub struct Envelope {
+    pub is_batch: bool,
+    /// Whether it has notifications or replies, which no circuit may hold back.
+    pub has_one_way: bool,
+    pub notes: Vec<Note>,
+}
+
+/// News for a call that another request carries.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Note {
+    Cancelled(Id),
+    Asked(Id),
+    Replied(Id),
+    Progress(Id),
+}
+
+impl Rpc {
+    /// Whether the server must be sent a notification to stop work on this call.
+    pub fn is_cancelled_by_message(&self) -> bool {
+        !self.stateless && !matches!(self.method, Method::Initialize | Method::Discover)
+    }
+}

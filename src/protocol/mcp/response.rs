@@ -1,0 +1,39 @@
+//! Reads what a server sends, as a JSON body or as the data of an event.
+
+use super::Id;
+use crate::protocol::json::Json;
+use crate::protocol::{Finding, Signal};
+
+pub fn read_messages(text: &[u8], mut signal: impl FnMut(Signal)) {
+    let root = Json::new(text);
+    let mut each = |message| read(message).into_iter().for_each(&mut signal);
+    if root.is_array() {
+        root.each_element(each);
+    } else {
+        each(root);
+    }
+}
+
+fn read(message: Json) -> Option<Signal> {
+    let [id, method, params, result, error] = message.fields(["id", "method", "params", "result", "error"])?;
+    let id = id.and_then(Id::new);
+    if let Some(method) = method {
+        return match &*method.as_str()? {
+            "elicitation/create" | "sampling/createMessage" => Some(Signal::Question(id?)),
+            "notifications/progress" => Some(Signal::Progress(Id::new(params?.get("progressToken")?)?)),
+            "notifications/cancelled" => Some(Signal::Withdrawn(Id::new(params?.get("requestId")?)?)),
+            _ => None,
+        };
+    }
+    let finding = match error.filter(|error| !error.is_null()) {
+        Some(error) => Finding::RpcError(error.get("code").and_then(Json::as_f64).map_or(0, |code| code as i32)),
+        None if is_tool_error(result?) => Finding::ToolError,
+        None => Finding::Answered,
+    };
+    // A server that could not tell which request failed answers with a null id.
+    Some(id.map_or(Signal::End(finding), |id| Signal::Response(id, finding)))
+}
+
+fn is_tool_error(result: Json) -> bool {
+    result.get("isError").and_then(Json::as_bool) == Some(true)
+}

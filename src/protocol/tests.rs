@@ -1,0 +1,195 @@
+//! The scanners against serde_json, and streams against every way of splitting them.
+
+use std::io::Write;
+
+use bytes::Bytes;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+
+use super::json::Json;
+use super::*;
+use crate::config::Protocol;
+
+fn values() -> impl Strategy<Value = Value> {
+    let text = || prop_oneof!["model|id|[a-c\"\\\\{}\\[\\],: é\n]{0,40}", any::<String>()];
+    let leaf = prop_oneof![
+        Just(Value::Null),
+        any::<bool>().prop_map(Value::from),
+        any::<i64>().prop_map(Value::from),
+        (-1000..1000).prop_map(|n| Value::from(f64::from(n) / 8.0)),
+        text().prop_map(Value::from),
+    ];
+    leaf.prop_recursive(4, 48, 6, move |inner| {
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..6).prop_map(Value::from),
+            prop::collection::vec((text(), inner), 0..6).prop_map(Value::from_iter),
+        ]
+    })
+}
+
+/// Builds the whole tree from the scanner alone.
+fn rebuild(json: Json) -> Value {
+    let (mut members, mut elements) = (serde_json::Map::new(), Vec::new());
+    if json
+        .each_member(|key, value| drop(members.insert(String::from_utf8(key.into()).unwrap(), rebuild(value))))
+        .is_some()
+    {
+        members.into()
+    } else if json.each_element(|element| elements.push(rebuild(element))).is_some() {
+        elements.into()
+    } else {
+        json.as_str().map_or_else(|| serde_json::from_slice(json.raw()).unwrap(), Value::from)
+    }
+}
+
+fn llm(protocol: Protocol) -> Dialect {
+    Dialect::Llm(llm::api_of(protocol).unwrap())
+}
+
+fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
+    use Signal::{End, Finished, Token};
+    let id = |raw: &str| mcp::Id::new(Json::new(raw.as_bytes())).unwrap();
+    vec![
+        (
+            Dialect::Mcp,
+            Framing::Sse,
+            ": ping\nid: 1\ndata:\n\nevent: message\ndata: {\"method\":\"notifications/progress\",\ndata: \"params\":{\"progressToken\":\"p\"}}\n\n\n\
+             data:{\"error\":{\"code\":-32603},\"id\":7}\n\n",
+            vec![Signal::Progress(id("\"p\"")), Signal::Response(id("7"), Finding::RpcError(-32603))],
+        ),
+        (
+            llm(Protocol::Openai),
+            Framing::Sse,
+            "data: {\"choices\":[{\"delta\":{\"role\":\"assistant\",\"content\":\"\"}}]}\n\n:\n\n\
+             data: {\"choices\":[{\"delta\":{\"reasoning\":\"é\"},\"finish_reason\":null}]}\n\n\
+             data: {\"choices\":[{\"delta\":{},\"finish_reason\":\"stop\"}]}\n\ndata: [DONE]\n\n",
+            vec![Token, Finished, End(Finding::Answered)],
+        ),
+        (
+            llm(Protocol::Anthropic),
+            Framing::Sse,
+            "event: message_start\ndata: {}\n\nevent: ping\ndata: {}\n\nevent: content_block_delta\ndata: {}\n\n\
+             event: error\ndata: {\"error\":{\"type\":\"overloaded_error\"}}\n\n",
+            vec![Token, End(Finding::StreamError(529))],
+        ),
+        (
+            llm(Protocol::Gemini),
+            Framing::Sse,
+            "data: {\"candidates\":[{\"content\":{\"parts\":[{}]}}]}\n\ndata: {\"candidates\":[{\"finishReason\":\"STOP\"}]}\n\n",
+            vec![Token, Finished],
+        ),
+        (
+            llm(Protocol::Ollama),
+            Framing::Lines,
+            "{\"message\":{\"role\":\"assistant\",\"content\":\"a\"},\"done\":false}\n{\"done\":true}\n",
+            vec![Token, End(Finding::Answered)],
+        ),
+    ]
+}
+
+fn pieces(bytes: &[u8], cuts: &[usize]) -> Vec<Bytes> {
+    let mut rest = Bytes::copy_from_slice(bytes);
+    let mut pieces: Vec<_> = cuts.iter().map(|cut| rest.split_to(rest.len().min(*cut))).collect();
+    pieces.push(rest);
+    pieces
+}
+
+fn watch(dialect: Dialect, framing: Framing, pieces: Vec<Bytes>) -> (Vec<u8>, Vec<Signal>) {
+    let (mut splitter, mut forwarded, mut signals) = (Splitter::new(framing), Vec::new(), Vec::new());
+    for piece in pieces {
+        splitter.push(piece);
+        while let Some(event) = splitter.next_event() {
+            dialect.read_event(&framing.parse(&event), |signal| signals.push(signal));
+            forwarded.extend_from_slice(&event);
+        }
+    }
+    (forwarded, signals)
+}
+
+fn compress(coding: &str, plain: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    let mut encoder: Box<dyn Write> = match coding {
+        "gzip" => Box::new(flate2::write::GzEncoder::new(&mut packed, flate2::Compression::fast())),
+        "deflate" => Box::new(flate2::write::ZlibEncoder::new(&mut packed, flate2::Compression::fast())),
+        "br" => Box::new(brotli::CompressorWriter::new(&mut packed, 4096, 1, 20)),
+        _ => Box::new(zstd::Encoder::new(&mut packed, 1).unwrap().auto_finish()),
+    };
+    encoder.write_all(plain).unwrap();
+    drop(encoder);
+    packed
+}
+
+fn decoder(coding: &'static str) -> Box<coding::Decoder> {
+    let headers = [(http::header::CONTENT_ENCODING, http::HeaderValue::from_static(coding))].into_iter().collect();
+    let Coding::Known(decoder) = Coding::of(&headers) else { panic!("{coding} is not known") };
+    decoder
+}
+
+const CODINGS: [&str; 4] = ["gzip", "deflate", "br", "zstd"];
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7470), ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_scanner_agrees_with_serde_json(value in values(), pretty in any::<bool>()) {
+        let text = if pretty { format!("{value:#}") } else { value.to_string() };
+        prop_assert_eq!(rebuild(Json::new(text.as_bytes())), value.clone());
+        let model = Json::new(text.as_bytes()).get("model").map(rebuild);
+        prop_assert_eq!(model.as_ref(), value.get("model").filter(|model| !model.is_null()));
+    }
+
+    #[test]
+    fn an_object_that_is_cut_short_has_no_fields(value in values(), cut in any::<prop::sample::Index>()) {
+        let text = json!({"model": "m", "rest": value}).to_string();
+        prop_assert_eq!(Json::new(&text.as_bytes()[..cut.index(text.len())]).fields(["model"]), None);
+    }
+
+    #[test]
+    fn no_split_changes_the_signals_or_the_bytes(
+        cuts in prop::collection::vec(0..12_usize, 0..120),
+        ending in prop::sample::select(vec!["\n", "\r\n", "\r"]),
+    ) {
+        for (dialect, framing, text, signals) in streams() {
+            let text = text.replace('\n', if framing == Framing::Lines && ending == "\r" { "\n" } else { ending });
+            prop_assert_eq!(watch(dialect, framing, pieces(text.as_bytes(), &cuts)), (text.into_bytes(), signals));
+        }
+    }
+
+    #[test]
+    fn no_split_changes_a_compressed_stream(
+        cuts in prop::collection::vec(1..9_usize, 0..60),
+        coding in prop::sample::select(CODINGS.to_vec()),
+    ) {
+        let plain = streams()[1].2.as_bytes();
+        let (mut decoder, mut decoded) = (decoder(coding), Vec::new());
+        for piece in pieces(&compress(coding, plain), &cuts).into_iter().map(Some).chain([None]) {
+            decoder.push(piece);
+            while let Some(piece) = decoder.pull().unwrap() {
+                decoded.extend_from_slice(&piece);
+            }
+        }
+        prop_assert_eq!(decoded, plain);
+    }
+}
+
+#[test]
+fn the_last_of_a_repeated_key_wins_even_when_it_is_escaped() {
+    let text = br#"{"model":"a","prompt":"\"model\":\"b\"","mod\u0065l":"c"}"#;
+    assert_eq!(Json::new(text).get("model").unwrap().as_str().unwrap(), "c");
+}
+
+#[test]
+fn depth_costs_no_stack() {
+    let text = format!(r#"{{"a":{}{},"model":"m"}}"#, "[".repeat(1_000_000), "]".repeat(1_000_000));
+    assert_eq!(Json::new(text.as_bytes()).get("model").unwrap().raw(), b"\"m\"");
+}
+
+#[test]
+fn a_compressed_body_stops_at_its_limit() {
+    for coding in CODINGS {
+        let packed = Bytes::from(compress(coding, &vec![0; 4 << 20]));
+        assert_eq!(decoder(coding).decode(packed.clone(), |size| size <= 4 << 20).unwrap().len(), 4 << 20);
+        assert_eq!(decoder(coding).decode(packed, |size| size < 1 << 20), None);
+    }
+}
