@@ -1,0 +1,71 @@
+//! The admin and status listeners. They run on a thread that carries no calls, so they answer
+//! while the proxy is saturated.
+
+mod health;
+mod readiness;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, Response, StatusCode, header};
+use serde_json::json;
+
+use crate::protocol::{json_response, refusal};
+use crate::proxy::access;
+use crate::sidecar::Sidecar;
+use crate::wire::{Caller, RequestHeader, Service};
+use crate::{clock, telemetry};
+
+/// Everything, for callers inside the pod.
+pub struct Admin(pub Arc<Sidecar>);
+
+/// Only what probes and Prometheus need, for any caller.
+pub struct Status(pub Arc<Sidecar>);
+
+impl Service for Admin {
+    async fn call(&self, caller: &mut Caller) {
+        let table = self.0.proxy.table();
+        let response = match access::check(&caller.head, &table.config.access, table.config.listen.admin) {
+            Ok(()) => report(&self.0, &caller.head),
+            Err(refusal) => *refusal,
+        };
+        caller.reply.send(response).await;
+    }
+}
+
+impl Service for Status {
+    async fn call(&self, caller: &mut Caller) {
+        caller.reply.send(report(&self.0, &caller.head)).await;
+    }
+}
+
+fn report(sidecar: &Sidecar, request: &RequestHeader) -> Response<Bytes> {
+    let route: fn(&Sidecar) -> Response<Bytes> = match request.uri.path() {
+        "/healthz" => |_| json_response(StatusCode::OK, r#"{"status":"ok"}"#),
+        "/ready" => |sidecar| {
+            let reason = readiness::objection(&sidecar.proxy, clock::now());
+            let status = if reason.is_none() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+            json_response(status, json!({"ready": reason.is_none(), "reason": reason}).to_string())
+        },
+        "/health" => |sidecar| json_of(&health::report(sidecar)),
+        "/metrics" => |sidecar| typed("text/plain; version=0.0.4; charset=utf-8", telemetry::render_metrics(sidecar)),
+        _ => return refusal(StatusCode::NOT_FOUND, "not_found", "Try /healthz, /ready, /health or /metrics"),
+    };
+    if matches!(request.method, Method::GET | Method::HEAD) { route(sidecar) } else { only("GET, HEAD") }
+}
+
+fn json_of(value: &impl serde::Serialize) -> Response<Bytes> {
+    json_response(StatusCode::OK, serde_json::to_vec(value).unwrap_or_default())
+}
+
+fn typed(media_type: &'static str, body: impl Into<Bytes>) -> Response<Bytes> {
+    let mut response = Response::new(body.into());
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}
+
+fn only(methods: &'static str) -> Response<Bytes> {
+    let mut response = refusal(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", &format!("Use {methods}"));
+    response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(methods));
+    response
+}

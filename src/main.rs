@@ -1,0 +1,19 @@
+//! Fuseline: an egress sidecar that gives every upstream, MCP tool and LLM model a circuit
+//! breaker. `ARCHITECTURE.md` is the map.
+
+mod admin;
+mod breaker;
+mod cli;
+mod clock;
+mod config;
+mod policy;
+mod protocol;
+mod proxy;
+mod sidecar;
+mod telemetry;
+mod upstream;
+mod wire;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

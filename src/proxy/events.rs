@@ -1,0 +1,309 @@
+//! Relays a stream event by event.
+//!
+//! Only whole events go out, so that the proxy can always add one of its own: clients hang on an
+//! error that follows half an event, and take a stream that just ends for a complete answer.
+
+use std::future::pending;
+
+use bytes::Bytes;
+use futures_util::future::Either;
+use http::Method;
+
+use super::exchange::{Exchange, Stop};
+use super::relay::DECODED;
+use super::sessions::{Inbox, Mail, Parked};
+use crate::breaker::Time;
+use crate::clock;
+use crate::policy::Allowance;
+use crate::protocol::mcp::{self, Note, Resumption};
+use crate::protocol::{Coding, Dialect, Finding, Framing, Signal, Splitter, Trouble};
+use crate::wire::{Broken, Download, Length};
+
+struct Stream<'a> {
+    framing: Framing,
+    splitter: Splitter,
+    allowance: Allowance<'a>,
+    resumption: Resumption,
+    inbox: Option<Inbox>,
+    /// An event too large to hold is on its way through.
+    in_large_event: bool,
+    /// A GET stream has turned out not to be MCP's.
+    is_foreign: bool,
+}
+
+impl<'a> Exchange<'a> {
+    pub async fn relay_events(
+        &mut self,
+        download: &mut Download,
+        framing: Framing,
+        coding: Coding,
+    ) -> Result<(), Stop> {
+        let mut decoder = if let Coding::Known(decoder) = coding { Some(decoder) } else { None };
+        let mut stream = self.begin_stream(download, framing, decoder.is_some())?;
+        let ended = loop {
+            self.send_outbox(&stream).await?;
+            let piece = match self.wait(next(download, &mut stream)).await {
+                Ok(Either::Left(Ok(piece))) => piece,
+                Ok(Either::Left(Err(broken))) => break Err(broken),
+                Ok(Either::Right(mail)) => {
+                    self.read_mail(mail);
+                    continue;
+                }
+                Err(Stop::Deadline) if !stream.in_large_event => {
+                    self.expire(clock::now(), framing);
+                    if self.calls.is_empty() {
+                        return self.end_stream(&stream, download).await;
+                    }
+                    continue;
+                }
+                Err(stop) => return Err(stop),
+            };
+            let is_last = piece.is_none();
+            match &mut decoder {
+                None => self.feed(&mut stream, piece.unwrap_or_default()).await?,
+                Some(decoder) => {
+                    decoder.push(piece);
+                    let damaged = loop {
+                        match decoder.pull() {
+                            Ok(Some(plain)) => self.feed(&mut stream, plain).await?,
+                            ended => break ended.is_err(),
+                        }
+                        tokio::task::consume_budget().await;
+                    };
+                    if damaged {
+                        break Err(Broken);
+                    }
+                }
+            }
+            if stream.is_foreign {
+                return self.pass_body(download, stream.splitter.take_rest()).await;
+            } else if is_last {
+                break Ok(());
+            }
+        };
+        self.upstream_ended(&mut stream, ended).await?;
+        self.end_stream(&stream, download).await
+    }
+
+    fn begin_stream(&mut self, download: &Download, framing: Framing, decoded: bool) -> Result<Stream<'a>, Stop> {
+        self.start(download, Length::Unknown, decoded.then_some(DECODED).as_slice())?;
+        for call in &mut self.calls {
+            if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::Listen) {
+                call.listen(Finding::Answered, clock::now());
+            }
+        }
+        Ok(Stream {
+            framing,
+            splitter: Splitter::new(framing),
+            allowance: self.proxy.buffers.allowance(&self.config.limits),
+            resumption: Resumption::new(&self.request.headers),
+            inbox: None,
+            in_large_event: false,
+            is_foreign: false,
+        })
+    }
+
+    async fn feed(&mut self, stream: &mut Stream<'_>, piece: Bytes) -> Result<(), Stop> {
+        let now = clock::now();
+        self.read_notes();
+        stream.splitter.push(piece);
+        while let Some(mut event) = stream.splitter.next_event() {
+            if stream.in_large_event || event.len() > self.config.limits.max_inspected_body {
+                self.look_away(stream, now);
+                stream.in_large_event = false;
+            } else if let Some(rewritten) = self.read_event(stream, &event, now) {
+                event = rewritten;
+            }
+            self.write(event).await?;
+        }
+        if stream.in_large_event || !stream.allowance.resize(stream.splitter.held()) {
+            self.look_away(stream, now);
+            stream.allowance.resize(0);
+            self.write(stream.splitter.take_rest()).await?;
+        }
+        Ok(())
+    }
+
+    /// An event that goes by unread may be a token, or the answer itself.
+    fn look_away(&mut self, stream: &mut Stream, now: Time) {
+        if !std::mem::replace(&mut stream.in_large_event, true) {
+            self.count_uninspected();
+        }
+        for call in &mut self.calls {
+            call.maybe_answered = true;
+            call.deadline.delivered(now);
+        }
+    }
+
+    /// Gives other bytes if the event must not go out as it came.
+    fn read_event(&mut self, stream: &mut Stream, raw: &[u8], now: Time) -> Option<Bytes> {
+        let event = stream.framing.parse(raw);
+        if self.request.method == Method::GET && stream.inbox.is_none() && !stream.is_foreign {
+            if let Some(endpoint) = mcp::endpoint(&event) {
+                let target = self.route.resolve(endpoint)?;
+                let inbox = self.route.upstream.sessions.open_mailbox(self.route.visible(&target), target);
+                let mailbox = self.route.mailbox.insert(stream.inbox.insert(inbox).mailbox.clone());
+                self.dialect = Dialect::Mcp;
+                return Some(mcp::with_endpoint(raw, endpoint, &mailbox.visible));
+            }
+            stream.is_foreign = !matches!(self.dialect, Dialect::Mcp) && !event.data.is_empty();
+        }
+        if matches!(self.dialect, Dialect::Mcp) {
+            stream.resumption.follow(&event);
+        }
+        self.dialect.read_event(&event, |signal| self.heed(signal, now));
+        None
+    }
+
+    pub fn heed(&mut self, signal: Signal, now: Time) {
+        let quota_key = self.quota_key();
+        match signal {
+            Signal::Token | Signal::Finished => self.calls.iter_mut().for_each(|call| {
+                call.token(now);
+                call.is_complete |= signal == Signal::Finished;
+            }),
+            // With a null id, an error answers no call that a client could name.
+            Signal::End(_) if matches!(self.dialect, Dialect::Mcp) && self.reply.status().is_some() => {}
+            Signal::End(finding) => {
+                self.settle_all(finding);
+                self.calls.iter_mut().for_each(|call| call.deadline.delivered(now));
+            }
+            Signal::Response(id, finding) => {
+                if let Some(call) = self.call_with(&id) {
+                    call.settle(finding, quota_key, now);
+                    call.answered(now);
+                }
+                self.forget_answered();
+            }
+            Signal::Progress(token) => self.note(Note::Progress(token), now),
+            Signal::Question(question) => self.note(Note::Asked(question), now),
+            Signal::Withdrawn(question) => self.note(Note::Replied(question), now),
+        }
+    }
+
+    /// What a server says on its listening stream concerns calls that other requests carry.
+    fn note(&mut self, note: Note, now: Time) {
+        let only_listens = self.route.mailbox.is_none() && self.calls.iter().all(|call| call.id().is_none());
+        if only_listens && !self.session().is_empty() {
+            self.route.upstream.sessions.post(self.session(), note, now);
+        } else {
+            self.apply(note, now);
+        }
+    }
+
+    /// The last call stays, since its deadline bounds the wait for the stream's end.
+    fn forget_answered(&mut self) {
+        if self.calls.iter().any(|call| call.owed) {
+            self.calls.retain(|call| call.owed);
+        }
+        if !self.calls.iter().any(|call| call.owed && call.id().is_some()) {
+            self.questions.clear();
+        }
+    }
+
+    fn read_mail(&mut self, mail: Mail) {
+        match mail {
+            Mail::Calls(calls) => self.calls.extend(calls),
+            Mail::Message(message) => self.outbox.push(message),
+            Mail::Failed(failures) => {
+                for (id, finding, message) in failures {
+                    let Some(call) = self.call_with(&id) else { continue };
+                    call.settle(finding, |_| 0, clock::now());
+                    call.owed = false;
+                    self.outbox.extend(message);
+                }
+                self.forget_answered();
+            }
+        }
+    }
+
+    async fn send_outbox(&mut self, stream: &Stream<'_>) -> Result<(), Stop> {
+        self.hold_exit();
+        if !stream.in_large_event {
+            for message in std::mem::take(&mut self.outbox) {
+                self.write(if matches!(self.dialect, Dialect::Mcp) { mcp::as_event(&message) } else { message })
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Settles every call that is left, or leaves it for the client to resume.
+    async fn upstream_ended(&mut self, stream: &mut Stream<'_>, ended: Result<(), Broken>) -> Result<(), Stop> {
+        let now = clock::now();
+        if let Some(inbox) = &mut stream.inbox {
+            inbox.receiver.close();
+            std::iter::from_fn(|| inbox.receiver.try_recv().ok()).for_each(|mail| self.read_mail(mail));
+        }
+        self.read_notes();
+        match ended {
+            Ok(()) => self.read_last_event(stream, now).await?,
+            Err(broken) if stream.in_large_event => return Err(broken.into()),
+            Err(_) => {}
+        }
+        let only_listened = self.calls.iter().any(|call| call.id().is_none() && call.deadline.is_lifted());
+        self.calls.retain(|call| !(call.deadline.is_lifted() && (ended.is_ok() || call.id().is_none())));
+        if let Some(point) =
+            stream.resumption.point(&self.request.headers).filter(|_| ended.is_ok() && stream.inbox.is_none())
+            && self.calls.iter().any(|call| call.owed && !call.may_be_answered())
+        {
+            let calls = self.calls.drain(..).filter(|call| call.owed).collect();
+            let parked = Parked { calls, questions: std::mem::take(&mut self.questions), notes_read: self.notes_read };
+            self.route.upstream.sessions.park(self.session(), point, parked);
+        }
+        for mut call in std::mem::take(&mut self.calls).into_iter().filter(|call| call.owed) {
+            if call.is_complete || (call.maybe_answered && ended.is_ok()) {
+                call.settle(Finding::Answered, |_| 0, now);
+            } else {
+                call.settle(Finding::Cut, |_| 0, now);
+                self.tell_in_stream(&call, Trouble::Cut, stream.framing);
+            }
+        }
+        if only_listened && ended.is_err() {
+            self.send_outbox(stream).await?;
+            self.flush().await?;
+            return Err(Broken.into());
+        }
+        Ok(())
+    }
+
+    /// Some servers leave out the blank line after their last event. Anything else that is left
+    /// over is half an event, and is dropped if an error must follow.
+    async fn read_last_event(&mut self, stream: &mut Stream<'_>, now: Time) -> Result<(), Stop> {
+        let rest = stream.splitter.take_rest();
+        let awaited = |calls: &[super::pending::Pending]| {
+            calls.iter().filter(|call| call.owed && !call.deadline.is_lifted() && !call.may_be_answered()).count()
+        };
+        let before = awaited(&self.calls);
+        self.dialect.read_event(&stream.framing.parse(&rest), |signal| self.heed(signal, now));
+        let after = awaited(&self.calls);
+        if after < before && matches!(self.dialect, Dialect::Mcp) {
+            self.write([&rest[..], b"\n\n"].concat().into()).await
+        } else if after == 0 {
+            self.write(rest).await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn end_stream(&mut self, stream: &Stream<'_>, download: &mut Download) -> Result<(), Stop> {
+        self.send_outbox(stream).await?;
+        self.busy.set(true);
+        self.finish(Bytes::new(), download.trailers()).await
+    }
+}
+
+/// Mail comes first: a call is always handed over before its answer can arrive.
+async fn next(download: &mut Download, stream: &mut Stream<'_>) -> Either<Result<Option<Bytes>, Broken>, Mail> {
+    let mail = async {
+        match &mut stream.inbox {
+            Some(inbox) => inbox.receiver.recv().await,
+            None => pending().await,
+        }
+    };
+    tokio::select! {
+        biased;
+        Some(mail) = mail => Either::Right(mail),
+        piece = download.next() => Either::Left(piece),
+    }
+}

@@ -1,0 +1,229 @@
+//! The life of a call: read it, describe it, take permits, send it, watch the answer, conclude.
+//!
+//! One request may carry several calls (a batch) or none (a notification), and a stream may
+//! answer calls that other requests made. So an exchange keeps a list of pending calls.
+
+use bytes::Bytes;
+use http::Method;
+use smallvec::SmallVec;
+
+use super::payload::{Payload, Progress};
+use super::pending::Pending;
+use super::route::Route;
+use super::sessions::Mail;
+use super::{Proxy, Table, tunnel};
+use crate::breaker::{Kind, Refusal, Time};
+use crate::clock;
+use crate::config::Config;
+use crate::protocol::mcp::{self, Envelope, Id};
+use crate::protocol::{self, Call, Description, Dialect, Finding, Trouble, llm};
+use crate::wire::{Broken, Busy, Caller, Reply, RequestHeader, Socket};
+
+pub struct Exchange<'a> {
+    pub proxy: &'a Proxy,
+    pub config: &'a Config,
+    pub route: Route<'a>,
+    pub request: &'a RequestHeader,
+    pub payload: Payload<'a>,
+    pub upload: &'a Progress,
+    pub reply: &'a mut Reply,
+    pub busy: &'a mut Busy,
+    pub dialect: Dialect,
+    pub envelope: Envelope,
+    pub calls: SmallVec<[Pending; 1]>,
+    /// The calls that were handed to the session's stream.
+    pub handed_over: Vec<Call>,
+    /// The proxy's own messages, which go out with the upstream's.
+    pub outbox: Vec<Bytes>,
+    /// The proxy's own reply to the first call that it failed.
+    pub failure: Option<Box<http::Response<Bytes>>>,
+    /// What the server has asked and the client has not answered.
+    pub questions: Vec<Id>,
+    pub notes_read: u64,
+    /// Whether the request may have reached the upstream.
+    pub sent: bool,
+}
+
+/// Why an exchange did not run to its end.
+#[derive(Clone, Debug)]
+pub enum Stop {
+    CallerGone,
+    Deadline,
+    /// Every call has been refused.
+    Refused,
+    Fault(Finding, Trouble),
+    /// A pooled connection turned out closed.
+    Stale {
+        unprocessed: bool,
+    },
+    /// An MCP server answered 5xx, with this body.
+    ServerError(Finding, u16, Bytes),
+}
+
+impl From<Broken> for Stop {
+    fn from(_: Broken) -> Self {
+        Self::Fault(Finding::Cut, Trouble::Cut)
+    }
+}
+
+pub async fn carry(proxy: &Proxy, table: &Table, route: Route<'_>, caller: &mut Caller, mut busy: Busy) {
+    if let Some(upstream) = converse(proxy, table, route, caller, &mut busy).await
+        && let Some(caller) = caller.take_socket()
+    {
+        Box::pin(tunnel::splice(caller, upstream, &proxy.drain, busy)).await;
+    }
+}
+
+/// Gives the upstream's connection if it switched protocols.
+async fn converse(
+    proxy: &Proxy,
+    table: &Table,
+    route: Route<'_>,
+    caller: &mut Caller,
+    busy: &mut Busy,
+) -> Option<Socket> {
+    let Caller { head: request, body, reply } = caller;
+    let (config, upstream) = (&table.config, route.upstream);
+
+    let mut payload = Payload::unread(body, proxy.buffers.allowance(&config.limits));
+    if protocol::worth_reading(request, route.path(), body.length, upstream.config.protocol) {
+        reply.proceed().await.ok()?;
+        payload.read(body).await.ok()?;
+    }
+    let Description { dialect, calls, envelope } =
+        protocol::describe(request, route.path(), payload.body(), &upstream.config);
+
+    let mut exchange = Exchange {
+        notes_read: upstream.sessions.notes_posted(),
+        proxy,
+        config,
+        route,
+        request,
+        payload,
+        upload: &Progress::default(),
+        reply,
+        busy,
+        dialect,
+        envelope,
+        calls: SmallVec::new(),
+        handed_over: Vec::new(),
+        outbox: Vec::new(),
+        failure: None,
+        questions: Vec::new(),
+        sent: false,
+    };
+    let stop = match exchange.admit(calls, clock::now()) {
+        Ok(()) => match exchange.send(body).await {
+            Ok(switched) => return switched,
+            Err(stop) => stop,
+        },
+        Err(stop) => stop,
+    };
+    Box::pin(exchange.conclude(stop)).await;
+    None
+}
+
+impl Exchange<'_> {
+    fn admit(&mut self, calls: SmallVec<[Call; 1]>, now: Time) -> Result<(), Stop> {
+        for note in std::mem::take(&mut self.envelope.notes) {
+            self.route.upstream.sessions.post(self.session(), note, now);
+        }
+        if !self.resume() {
+            self.take_permits(calls, now)?;
+        }
+        self.hand_over();
+        // What is left of the request needs a deadline too.
+        if self.calls.is_empty()
+            || self.request.method == Method::GET && self.calls.iter().all(|call| call.id().is_some())
+        {
+            let read_only = self.handed_over.iter().all(|call| call.read_only);
+            self.calls.push(Pending::unguarded(read_only, self.dialect, self.route.upstream, now));
+        }
+        Ok(())
+    }
+
+    /// A batch goes on without the members that are refused.
+    fn take_permits(&mut self, calls: SmallVec<[Call; 1]>, now: Time) -> Result<(), Stop> {
+        let mut refused = Vec::new();
+        for call in calls {
+            let mut pending = Pending::new(call, self.dialect, self.route.upstream, now);
+            match pending.admit(self.route.upstream, self.quota_key(), now) {
+                Ok(()) => self.calls.push(pending),
+                Err(refusal) => {
+                    self.tell(&pending, trouble(&refusal), Some(&refusal.circuit));
+                    refused.extend(pending.call.rpc.map(|rpc| rpc.span));
+                }
+            }
+        }
+        if self.failure.is_some() && self.calls.is_empty() && !self.envelope.has_one_way {
+            return Err(Stop::Refused);
+        } else if !refused.is_empty() {
+            self.payload.replace(mcp::without(&self.payload.held, &refused));
+        }
+        Ok(())
+    }
+
+    /// Takes over the calls of a stream that the server closed on purpose. They hold their permits.
+    fn resume(&mut self) -> bool {
+        let last_event =
+            (self.request.method == Method::GET).then(|| mcp::resumed_from(&self.request.headers)).flatten();
+        let Some(parked) = last_event.and_then(|last| self.route.upstream.sessions.resume(self.session(), last)) else {
+            return false;
+        };
+        (self.calls, self.questions, self.notes_read) = (parked.calls.into(), parked.questions, parked.notes_read);
+        self.calls.iter_mut().for_each(|call| call.deadline.allow_a_look(clock::now()));
+        self.dialect = Dialect::Mcp;
+        true
+    }
+
+    /// On the 2024 transport the stream must know of a call before the server can answer it.
+    fn hand_over(&mut self) {
+        let Some(mailbox) = self.route.mailbox.as_ref().filter(|_| self.calls.iter().all(|call| call.id().is_some()))
+        else {
+            return;
+        };
+        if let Ok(slot) = mailbox.sender.try_reserve() {
+            self.handed_over = self.calls.iter().map(|pending| pending.call.clone()).collect();
+            slot.send(Mail::Calls(self.calls.drain(..).collect()));
+        }
+        self.mail_outbox();
+    }
+
+    pub fn mail_outbox(&mut self) {
+        if let Some(mailbox) = &self.route.mailbox {
+            self.outbox.retain(|message| mailbox.sender.try_send(Mail::Message(message.clone())).is_err());
+        }
+    }
+
+    pub fn session(&self) -> &[u8] {
+        self.route
+            .mailbox
+            .as_ref()
+            .map_or_else(|| mcp::session(&self.request.headers), |mailbox| mailbox.visible.as_bytes())
+    }
+}
+
+impl<'a> Exchange<'a> {
+    pub fn quota_key(&self) -> impl Fn(&str) -> u64 + Copy + use<'a> {
+        let (request, upstream) = (self.request, self.route.upstream);
+        move |model| llm::quota_key(request, &upstream.config.headers, model)
+    }
+
+    /// The caller is getting the upstream's answer to every call that is left.
+    pub fn settle_all(&mut self, finding: Finding) {
+        let (quota_key, now) = (self.quota_key(), clock::now());
+        for call in &mut self.calls {
+            call.settle(finding, quota_key, now);
+            call.owed = false;
+        }
+    }
+}
+
+fn trouble(refusal: &Refusal) -> Trouble {
+    let Refusal { circuit, retry_after, status } = refusal;
+    if circuit.kind == Kind::Quota {
+        return Trouble::RateLimited { retry_after: *retry_after };
+    }
+    let last_failure = status.last_failure.map(|(at, _)| clock::wall(at));
+    Trouble::CircuitOpen { retry_after: *retry_after, failure_count: status.failure_count, last_failure }
+}

@@ -1,0 +1,150 @@
+//! A request's body: held if it may name a tool or model, and streamed otherwise.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use parking_lot::Mutex;
+
+use crate::breaker::Time;
+use crate::clock;
+use crate::policy::Allowance;
+use crate::protocol::{Body, json};
+use crate::wire::{Broken, Length, RequestBody, Sink};
+
+/// The longest that a caller may pause in a body that is being held.
+const CALLER_PAUSE: Duration = Duration::from_secs(60);
+
+pub struct Payload<'a> {
+    pub held: Bytes,
+    pub length: Length,
+    /// Whether `held` is all of it, so that it can be sent again.
+    pub is_whole: bool,
+    too_large: bool,
+    allowance: Allowance<'a>,
+}
+
+/// Joins pieces, without copying a body that came in one.
+#[derive(Default)]
+pub struct Gathered {
+    first: Bytes,
+    joined: BytesMut,
+}
+
+/// How far a body has got on its way up.
+#[derive(Default)]
+pub struct Progress(Mutex<Upload>);
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Upload {
+    #[default]
+    Begun,
+    AwaitingCaller,
+    /// A streamed body last moved at this time.
+    Moved(Time),
+    Done(Time),
+}
+
+impl<'a> Payload<'a> {
+    pub fn unread(body: &RequestBody, allowance: Allowance<'a>) -> Self {
+        let is_whole = matches!(body.length, Length::Absent | Length::Known(0));
+        Self { held: Bytes::new(), length: body.length, is_whole, too_large: false, allowance }
+    }
+
+    /// Stops early at a body that is not JSON or does not fit.
+    pub async fn read(&mut self, body: &mut RequestBody) -> Result<(), Broken> {
+        let declared = if let Length::Known(length) = self.length { length as usize } else { 0 };
+        let mut gathered = Gathered::default();
+        while !self.is_whole && !self.too_large {
+            let piece = tokio::time::timeout(CALLER_PAUSE, body.next()).await??;
+            self.is_whole = piece.is_none() || body.is_done();
+            let piece = piece.unwrap_or_default();
+            let is_json = gathered.len() > 0 || json::may_begin(&piece);
+            self.too_large = is_json && !self.allowance.resize(declared.max(gathered.len() + piece.len()));
+            gathered.push(piece, declared);
+            if !is_json {
+                break;
+            }
+        }
+        self.held = gathered.into_bytes();
+        if self.is_whole && body.trailers().is_none() {
+            self.length = Length::Known(self.held.len() as u64);
+        }
+        Ok(())
+    }
+
+    pub fn body(&self) -> Body<'_> {
+        match self {
+            Self { too_large: true, .. } => Body::TooLarge,
+            Self { is_whole: true, held, .. } if !held.is_empty() => Body::Whole(held),
+            _ => Body::Unread,
+        }
+    }
+
+    pub fn replace(&mut self, body: Bytes) {
+        self.length = Length::Known(body.len() as u64);
+        self.held = body;
+    }
+
+    /// Frees the memory once the call can no longer be repeated.
+    pub fn release(&mut self) {
+        (self.held, self.is_whole) = (Bytes::new(), false);
+        self.allowance.resize(0);
+    }
+}
+
+/// Sends the body, and then waits for the caller to leave. It ends only when the caller has.
+pub async fn upload(held: Bytes, is_whole: bool, body: &mut RequestBody, sink: &mut Sink, progress: &Progress) {
+    let mut next = held;
+    // An upstream that stops reading may have answered, so a failed write ends nothing.
+    let sent = if is_whole {
+        sink.finish(next, body.trailers()).await.map(|()| Time::ZERO)
+    } else {
+        loop {
+            if let Err(broken) = async { sink.write(next).await.and(sink.flush().await) }.await {
+                break Err(broken);
+            }
+            progress.set(Upload::AwaitingCaller);
+            let Ok(piece) = body.next().await else { return };
+            progress.set(Upload::Moved(clock::now()));
+            match piece {
+                Some(piece) if !body.is_done() => next = piece,
+                last => break sink.finish(last.unwrap_or_default(), body.trailers()).await.map(|()| clock::now()),
+            }
+        }
+    };
+    if let Ok(at) = sent {
+        progress.set(Upload::Done(at));
+    }
+    body.hung_up().await;
+}
+
+impl Progress {
+    pub fn get(&self) -> Upload {
+        *self.0.lock()
+    }
+
+    pub fn set(&self, upload: Upload) {
+        *self.0.lock() = upload;
+    }
+}
+
+impl Gathered {
+    /// `expected` is the size to make room for, or 0.
+    pub fn push(&mut self, piece: Bytes, expected: usize) {
+        if self.len() == 0 {
+            self.first = piece;
+        } else if !piece.is_empty() {
+            self.joined.reserve(expected.saturating_sub(self.joined.len()));
+            self.joined.extend_from_slice(&std::mem::take(&mut self.first));
+            self.joined.extend_from_slice(&piece);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.first.len() + self.joined.len()
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        if self.joined.is_empty() { self.first } else { self.joined.freeze() }
+    }
+}

@@ -1,0 +1,156 @@
+//! A call that has been let through and is not over.
+
+use std::sync::Arc;
+
+use super::Upstream;
+use crate::breaker::{Circuit, Event, Refusal, Time};
+use crate::config::Settings;
+use crate::policy::{Deadline, Permit, Ruling, Spans, judge};
+use crate::protocol::mcp::Id;
+use crate::protocol::{Answer, Call, Dialect, Finding, Problem, Trouble};
+use crate::telemetry;
+
+pub struct Pending {
+    pub call: Call,
+    pub deadline: Deadline,
+    pub settings: Arc<Settings>,
+    /// `None` for a message that no circuit may hold back.
+    pub permit: Option<Permit>,
+    /// Whether the caller still waits for this call's answer.
+    pub owed: bool,
+    /// The answer is whole, though its stream has not said so.
+    pub is_complete: bool,
+    /// An event went by unread, and may have been the answer.
+    pub maybe_answered: bool,
+    is_llm: bool,
+}
+
+impl Pending {
+    pub fn new(call: Call, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
+        let config = &upstream.config;
+        let settings =
+            call.subject.as_ref().map_or(&config.own, |subject| config.settings(subject.kind, &subject.name));
+        let speaks_llm = matches!(dialect, Dialect::Llm(_));
+        let spans = match call.answer {
+            Answer::Unread(kind) => Spans::longest(config, kind, speaks_llm),
+            answer => Spans::new(&settings.timeouts, answer, speaks_llm),
+        };
+        let is_llm = speaks_llm && call.answer != Answer::Head;
+        let deadline = Deadline::new(spans, now);
+        Self {
+            call,
+            deadline,
+            settings: settings.clone(),
+            permit: None,
+            owed: true,
+            is_complete: false,
+            maybe_answered: false,
+            is_llm,
+        }
+    }
+
+    pub fn unguarded(read_only: bool, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
+        Self::new(Call { subject: None, answer: Answer::Head, read_only, rpc: None }, dialect, upstream, now)
+    }
+
+    pub fn admit(
+        &mut self,
+        upstream: &Upstream,
+        quota_key: impl FnOnce(&str) -> u64,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let quota = self.is_llm.then(|| upstream.circuits.quota(|| quota_key(self.subject_name()))).flatten();
+        self.permit = Some(Permit::take(&upstream.circuits, self.call.subject.as_ref(), quota, now)?);
+        if matches!(self.call.answer, Answer::Unread(_)) {
+            self.count(Event::Uninspected);
+        }
+        Ok(())
+    }
+
+    pub fn id(&self) -> Option<&Id> {
+        self.call.rpc.as_ref().map(|rpc| &rpc.id)
+    }
+
+    pub fn count(&self, event: Event) {
+        self.permit.iter().for_each(|permit| permit.count(event));
+    }
+
+    pub fn may_be_answered(&self) -> bool {
+        self.is_complete || self.maybe_answered
+    }
+
+    pub fn token(&mut self, now: Time) {
+        self.deadline.delivered(now);
+        self.permit.iter_mut().for_each(|permit| permit.token(now));
+    }
+
+    /// All that is left to wait for is the end of the stream.
+    pub fn answered(&mut self, now: Time) {
+        self.owed = false;
+        self.deadline.resume(now);
+        self.deadline.delivered(now);
+    }
+
+    pub fn progressed(&mut self, token: &Id, at: Time) {
+        let own = self.call.rpc.as_ref().and_then(|rpc| rpc.progress_token.as_ref());
+        if self.settings.timeouts.reset_on_progress && own == Some(token) {
+            self.deadline.restart(at);
+        }
+    }
+
+    pub fn judge(&self, finding: Finding) -> Ruling {
+        judge(finding, self.is_llm, &self.settings.judging)
+    }
+
+    /// Tells the circuits. Only the first finding counts.
+    pub fn settle(&mut self, finding: Finding, quota_key: impl FnOnce(&str) -> u64, now: Time) {
+        let ruling = self.judge(finding);
+        let Some(permit) = self.permit.as_mut().filter(|permit| !permit.is_settled()) else { return };
+        let name = self.call.subject.as_ref().map_or("", |subject| &subject.name);
+        permit.settle(ruling, || quota_key(name), now);
+        telemetry::log_verdict(permit.circuit(), finding, ruling);
+        if finding == Finding::Timeout {
+            permit.count(Event::Timeout);
+            telemetry::log_timeout(permit.circuit(), self.deadline.limit());
+        }
+    }
+
+    /// The caller hung up or cancelled at `when`.
+    pub fn abandon(&mut self, when: Time, now: Time) {
+        let finding = match () {
+            () if self.is_complete => Finding::Answered,
+            () if self.deadline.waited_enough(when) => Finding::Timeout,
+            () => Finding::Nothing,
+        };
+        self.settle(finding, |_| 0, now);
+        self.owed = false;
+    }
+
+    /// From here on the call has no deadline and holds no permit.
+    pub fn listen(&mut self, finding: Finding, now: Time) {
+        self.settle(finding, |_| 0, now);
+        self.deadline.lift();
+    }
+
+    /// `circuit` is the one to name, if it is not the call's narrowest.
+    pub fn problem<'a>(
+        &'a self,
+        trouble: Trouble,
+        upstream: &'a Upstream,
+        circuit: Option<&'a Circuit>,
+    ) -> Problem<'a> {
+        let narrowest =
+            self.permit.as_ref().filter(|_| trouble != Trouble::Unreachable).map(|permit| &**permit.circuit());
+        let circuit = circuit.or(narrowest).unwrap_or(&upstream.circuits.own);
+        Problem {
+            trouble,
+            upstream: &upstream.config.name,
+            circuit: &circuit.name,
+            subject: self.call.subject.as_ref(),
+        }
+    }
+
+    fn subject_name(&self) -> &str {
+        self.call.subject.as_ref().map_or("", |subject| &subject.name)
+    }
+}

@@ -1,0 +1,135 @@
+//! Gets a connection, and runs the upload and the download side by side.
+
+use std::time::Duration;
+
+use http::{HeaderValue, Method, header};
+use smallvec::SmallVec;
+
+use super::Upstream;
+use super::exchange::{Exchange, Stop};
+use super::payload::{self, Upload};
+use crate::breaker::Reason;
+use crate::clock;
+use crate::config::Protocol;
+use crate::protocol::{Answer, Dialect, Finding, Trouble, mcp};
+use crate::upstream::{Leg, Wants};
+use crate::wire::{Download, Edit, HeadersExt, RequestBody, SendError, Socket, asks_to_upgrade};
+
+/// A pooled connection that closes this soon after a request was closing already. Later than
+/// this, the server had the request and died on it.
+const STALE_WITHIN: Duration = Duration::from_millis(200);
+
+impl Upstream {
+    pub(super) fn edits(&self) -> SmallVec<[Edit<'_>; 4]> {
+        self.config.headers.iter().map(|(name, value)| (name, Some(value))).collect()
+    }
+}
+
+impl Exchange<'_> {
+    /// Gives the upstream's connection if it switched protocols.
+    pub async fn send(&mut self, body: &mut RequestBody) -> Result<Option<Socket>, Stop> {
+        self.reply.proceed().await.map_err(|_| Stop::CallerGone)?;
+        let grpc = self.request.version == http::Version::HTTP_2
+            && self.request.headers.media_type().starts_with("application/grpc");
+        let mut wants = Wants { upgrade: asks_to_upgrade(self.request), grpc, fresh: false };
+        loop {
+            match self.send_once(body, wants).await {
+                Err(Stop::Stale { unprocessed })
+                    if !wants.fresh
+                        && self.payload.is_whole
+                        && (unprocessed || self.calls.iter().all(|pending| pending.call.read_only)) =>
+                {
+                    wants.fresh = true;
+                }
+                ended => return ended,
+            }
+        }
+    }
+
+    async fn send_once(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Option<Socket>, Stop> {
+        let upstream = self.route.upstream;
+        let Leg { connection, reused, lease } = match upstream.client.pooled(wants, clock::now()) {
+            Some(leg) => leg,
+            None => Box::pin(self.connect(body, wants)).await?,
+        };
+        let edits = self.edits(upstream);
+        let outbound = upstream.client.outbound(self.request, &self.route.target, &edits, self.payload.length);
+        let (mut sink, mut download) = connection.send(&outbound).map_err(|error| unanswered(error, reused))?;
+        self.sent = true;
+        self.upload.set(Upload::Begun);
+
+        let uploading = payload::upload(self.payload.held.clone(), self.payload.is_whole, body, &mut sink, self.upload);
+        let received = tokio::select! {
+            biased;
+            () = uploading => Err(Stop::CallerGone),
+            received = self.receive(&mut download, reused) => received,
+        };
+        match received {
+            Ok(()) if self.reply.status() == Some(http::StatusCode::SWITCHING_PROTOCOLS) => {
+                return Ok(download.into_socket(sink));
+            }
+            Ok(()) | Err(Stop::ServerError(..)) if matches!(self.upload.get(), Upload::Done(_)) => {
+                upstream.client.release(download, sink).await;
+            }
+            Err(Stop::Deadline | Stop::Stale { .. }) => lease.iter().for_each(|lease| lease.retire()),
+            _ => {}
+        }
+        received.map(|()| None)
+    }
+
+    async fn connect(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Leg, Stop> {
+        let limit = self.calls.iter().map(|call| call.settings.timeouts.connect).max().unwrap_or_default();
+        let (client, is_whole) = (&self.route.upstream.client, self.payload.is_whole);
+        tokio::select! {
+            connected = self.wait(client.connect(wants, limit)) => {
+                connected?.map_err(|reason| Stop::Fault(Finding::Unreachable(reason), Trouble::Unreachable))
+            }
+            () = body.hung_up(), if is_whole => Err(Stop::CallerGone),
+        }
+    }
+
+    async fn receive(&mut self, download: &mut Download, reused: bool) -> Result<(), Stop> {
+        let sent = clock::now();
+        for call in &mut self.calls {
+            if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::TaskResult) {
+                call.listen(Finding::Nothing, sent);
+            }
+        }
+        self.hold_exit();
+        let head = self.wait(download.read_head()).await?;
+        head.map_err(|error| unanswered(error, reused && clock::now().since(sent) < STALE_WITHIN))?;
+        self.relay(download).await
+    }
+
+    /// A stream that only listens does not hold up a shutdown.
+    pub fn hold_exit(&mut self) {
+        self.busy.set(self.calls.iter().any(|call| !call.deadline.is_lifted()));
+    }
+
+    fn edits<'u>(&self, upstream: &'u Upstream) -> SmallVec<[Edit<'u>; 4]> {
+        static ACCEPT_ENCODING: header::HeaderName = header::ACCEPT_ENCODING;
+        static IDENTITY: HeaderValue = HeaderValue::from_static("identity");
+        let headers = &self.request.headers;
+        let may_be_mcp_stream = || {
+            (matches!(self.dialect, Dialect::Mcp) || upstream.config.protocol == Protocol::Auto)
+                && self.request.method == Method::GET
+                && headers.lists(header::ACCEPT, "text/event-stream")
+        };
+        let inspected = self.calls.iter().any(|call| !matches!(call.call.answer, Answer::Head | Answer::Unread(_)));
+        let mut edits = upstream.edits();
+        let configured = edits.iter().any(|(name, _)| **name == ACCEPT_ENCODING);
+        if (inspected || may_be_mcp_stream()) && !configured && headers.contains_key(&ACCEPT_ENCODING) {
+            edits.push((&ACCEPT_ENCODING, Some(&IDENTITY)));
+        }
+        edits
+    }
+}
+
+fn unanswered(error: SendError, may_be_stale: bool) -> Stop {
+    match error {
+        SendError::Unprocessed | SendError::Closed if may_be_stale => {
+            Stop::Stale { unprocessed: error == SendError::Unprocessed }
+        }
+        _ => Stop::Fault(Finding::Unreachable(Reason::Reset), Trouble::Unreachable),
+    }
+}

@@ -1,0 +1,141 @@
+//! Waiting, under the calls' deadlines.
+
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::poll;
+use http::HeaderMap;
+
+use super::exchange::{Exchange, Stop};
+use super::payload::Upload;
+use super::pending::Pending;
+use crate::breaker::Time;
+use crate::clock;
+use crate::protocol::mcp::{Id, Note};
+use crate::wire::Broken;
+
+/// How often an MCP call looks for a cancellation, or the reply to a question.
+const NOTES_EVERY: Duration = Duration::from_millis(250);
+
+impl Exchange<'_> {
+    /// Waits for the upstream. What was written to the caller leaves first, unless `work` is
+    /// ready at once and more can go with it.
+    pub async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
+        let mut work = pin!(work);
+        loop {
+            // Checked here too, or a flood that is always ready would never meet the timer.
+            let now = clock::now();
+            self.read_notes();
+            if self.due() <= now && self.due_after_upload(now) <= now {
+                return Err(Stop::Deadline);
+            }
+            if self.reply.sink.needs_flush() {
+                if let Poll::Ready(output) = poll!(&mut work) {
+                    return Ok(output);
+                }
+                patiently(&mut self.calls, self.reply.sink.flush()).await?;
+            }
+            let has_id = self.calls.iter().any(|call| call.owed && call.id().is_some() && !call.deadline.is_lifted());
+            let wake = if has_id { self.due().min(now + NOTES_EVERY) } else { self.due() };
+            tokio::select! {
+                biased;
+                output = &mut work => return Ok(output),
+                () = self.reply.reset_by_caller() => return Err(Stop::CallerGone),
+                () = clock::sleep_until(wake) => {}
+            }
+        }
+    }
+
+    pub async fn write(&mut self, data: Bytes) -> Result<(), Stop> {
+        patiently(&mut self.calls, self.reply.sink.write(data)).await
+    }
+
+    pub async fn flush(&mut self) -> Result<(), Stop> {
+        patiently(&mut self.calls, self.reply.sink.flush()).await
+    }
+
+    pub async fn finish(&mut self, last: Bytes, trailers: Option<HeaderMap>) -> Result<(), Stop> {
+        patiently(&mut self.calls, self.reply.finish(last, trailers)).await
+    }
+
+    /// A stream can fail its calls one by one. Before it begins, they all share one reply.
+    fn due(&self) -> Time {
+        let deadlines = self.calls.iter().map(|call| call.deadline.at());
+        if self.reply.status().is_some() { deadlines.min() } else { deadlines.max() }.unwrap_or(Time::NEVER)
+    }
+
+    /// An upload that moves is not an upstream that hangs.
+    pub fn due_after_upload(&mut self, now: Time) -> Time {
+        let moved = match self.upload.get() {
+            Upload::Begun => Time::ZERO,
+            Upload::AwaitingCaller => now,
+            Upload::Moved(at) | Upload::Done(at) => at,
+        };
+        self.calls.iter_mut().for_each(|call| call.deadline.restart(moved));
+        self.due()
+    }
+
+    pub fn read_notes(&mut self) {
+        let sessions = &self.route.upstream.sessions;
+        if sessions.notes_posted() == self.notes_read {
+            return;
+        }
+        let mut read = self.notes_read;
+        let notes = sessions.notes(self.session(), &mut read);
+        self.notes_read = read;
+        notes.into_iter().for_each(|(at, note)| self.apply(note, at));
+    }
+
+    pub fn apply(&mut self, note: Note, at: Time) {
+        match note {
+            Note::Asked(question) => self.ask(question, at),
+            Note::Replied(question) => self.drop_question(&question, at),
+            Note::Progress(token) => self.calls.iter_mut().for_each(|call| call.progressed(&token, at)),
+            // Without a session, an id may be another client's.
+            Note::Cancelled(_) if self.session().is_empty() => {}
+            Note::Cancelled(id) => self.call_with(&id).into_iter().for_each(|call| call.abandon(at, clock::now())),
+        }
+    }
+
+    fn ask(&mut self, question: Id, at: Time) {
+        const MAX_QUESTIONS: usize = 64;
+        let mut waiting = self.calls.iter_mut().filter(|call| call.owed && call.id().is_some()).peekable();
+        if waiting.peek().is_some() && self.questions.len() < MAX_QUESTIONS && !self.questions.contains(&question) {
+            waiting.for_each(|call| call.deadline.pause(at));
+            self.questions.push(question);
+        }
+    }
+
+    fn drop_question(&mut self, question: &Id, at: Time) {
+        self.questions.retain(|open| open != question);
+        if self.questions.is_empty() {
+            self.calls.iter_mut().for_each(|call| call.deadline.resume(at));
+        }
+    }
+
+    /// Prefers the exact id, since two large ones can round to the same number.
+    pub fn call_with(&mut self, id: &Id) -> Option<&mut Pending> {
+        let position = |fits: fn(&Id, &Id) -> bool| {
+            self.calls.iter().position(|call| call.owed && call.id().is_some_and(|own| fits(own, id)))
+        };
+        let position = position(Id::is_exactly).or_else(|| position(Id::eq))?;
+        self.calls.get_mut(position)
+    }
+}
+
+/// Waits for the caller to read. That time is not the upstream's, so only `max` bounds it.
+async fn patiently(calls: &mut [Pending], writing: impl Future<Output = Result<(), Broken>>) -> Result<(), Stop> {
+    let mut writing = pin!(writing);
+    if let Poll::Ready(written) = poll!(&mut writing) {
+        return written.map_err(|_| Stop::CallerGone);
+    }
+    let began = clock::now();
+    let ceiling = calls.iter().map(|call| call.deadline.ceiling()).max().unwrap_or(Time::NEVER);
+    // A call that has just hit its ceiling must still be told so.
+    let written = tokio::time::timeout_at(clock::instant(ceiling.max(began + Duration::from_secs(1))), writing).await;
+    let blocked = clock::now().since(began);
+    calls.iter_mut().for_each(|call| call.deadline.extend(blocked));
+    written.ok().and_then(Result::ok).ok_or(Stop::CallerGone)
+}

@@ -1,0 +1,105 @@
+//! The running process: its listeners and threads, its reloads, and its shutdown.
+
+mod reload;
+mod workers;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+pub use reload::{Overrides, Reloads};
+
+use crate::admin::{Admin, Status};
+use crate::clock;
+use crate::config::{Listen, Source, Watcher};
+use crate::proxy::Proxy;
+use crate::wire::{self, Service, Socket};
+
+pub struct Sidecar {
+    pub proxy: Arc<Proxy>,
+    pub reloads: Mutex<Reloads>,
+    /// Where it listens, with the ports that were chosen for port 0.
+    pub bound: Listen,
+    overrides: Overrides,
+    connections: AtomicUsize,
+}
+
+impl Sidecar {
+    /// Calls get threads of their own. The rest runs on the caller's runtime.
+    pub fn start(mut source: Source, overrides: Overrides) -> anyhow::Result<Arc<Self>> {
+        let mut config = source.load().map_err(|error| anyhow::anyhow!(error.in_file(source.path.display())))?;
+        overrides.apply(&mut config);
+        // Each call takes two descriptors, and the usual soft limit is 1024.
+        let _ = rlimit::increase_nofile_limit(1 << 20);
+
+        let (proxy, admin) = (bind("proxy", config.listen.proxy)?, bind("admin", config.listen.admin)?);
+        let status = config.listen.status.map(|address| bind("status", address)).transpose()?;
+        let bound = Listen {
+            proxy: proxy.local_addr()?,
+            admin: admin.local_addr()?,
+            status: status.as_ref().map(|status| status.local_addr()).transpose()?,
+        };
+        let workers = workers::count(config.workers);
+        let sidecar = Arc::new(Self {
+            proxy: Proxy::new(config).into(),
+            reloads: Mutex::default(),
+            bound,
+            overrides,
+            connections: AtomicUsize::new(0),
+        });
+
+        workers::start(&sidecar, workers, proxy)?;
+        tokio::spawn(serve_all(TcpListener::from_std(admin)?, Admin(sidecar.clone())));
+        if let Some(status) = status {
+            tokio::spawn(serve_all(TcpListener::from_std(status)?, Status(sidecar.clone())));
+        }
+        tokio::spawn(reload::follow(sidecar.clone(), Watcher::new(source))?);
+        tokio::spawn(sweep(sidecar.proxy.clone()));
+        let status = bound.status.map(tracing::field::display);
+        tracing::info!(proxy = %bound.proxy, admin = %bound.admin, status, workers, "listening");
+        Ok(sidecar)
+    }
+
+    pub fn connections(&self) -> usize {
+        self.connections.load(Relaxed)
+    }
+
+    /// Keeps accepting for a while, since the app beside the proxy may still be finishing.
+    pub async fn shut_down(&self) {
+        let (drain, shutdown) = (&self.proxy.drain, self.proxy.table().config.shutdown);
+        drain.begin();
+        tracing::info!(delay = shutdown.delay.as_secs_f64(), calls = drain.calls(), "draining");
+        tokio::time::sleep(shutdown.delay).await;
+        drain.stop_accepting();
+        if tokio::time::timeout(shutdown.timeout, drain.idle()).await.is_err() && drain.calls() > 0 {
+            tracing::warn!(calls = drain.calls(), "calls outlasted shutdown.timeout");
+        }
+        tracing::info!("stopped");
+    }
+}
+
+fn bind(name: &str, address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
+    wire::bind(address).with_context(|| format!("cannot listen on {address} (listen.{name})"))
+}
+
+/// Serves a listener that carries no calls, until the process ends.
+pub async fn serve_all<S: Service>(listener: TcpListener, service: S) {
+    let (service, drain, room) = (Arc::new(service), Arc::<wire::Drain>::default(), Arc::new(Semaphore::new(1024)));
+    while let Ok(place) = room.clone().acquire_owned().await {
+        let serving = wire::serve(Socket::tcp(wire::accept(&listener).await), service.clone(), drain.clone());
+        tokio::spawn(async move { (serving.await, place).0 });
+    }
+}
+
+async fn sweep(proxy: Arc<Proxy>) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(250)).await;
+        proxy.table().sweep(clock::now());
+    }
+}

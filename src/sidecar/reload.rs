@@ -1,0 +1,102 @@
+//! Puts a changed configuration to work. A bad one changes nothing.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Sidecar;
+use crate::config::{Address, Config, Count, Delay, Error, Watcher};
+
+/// Flags that win over the file, at the start and at every reload.
+#[derive(Default, clap::Args)]
+pub struct Overrides {
+    /// In place of listen.proxy
+    #[arg(long, env = "FUSELINE_PROXY_LISTEN", value_name = "ADDRESS")]
+    proxy_listen: Option<Address>,
+    /// In place of listen.admin
+    #[arg(long, env = "FUSELINE_ADMIN_LISTEN", value_name = "ADDRESS")]
+    admin_listen: Option<Address>,
+    /// In place of listen.status
+    #[arg(long, env = "FUSELINE_STATUS_LISTEN", value_name = "ADDRESS")]
+    status_listen: Option<Address>,
+    /// In place of shutdown.delay
+    #[arg(long, env = "FUSELINE_SHUTDOWN_DELAY", value_name = "DURATION")]
+    shutdown_delay: Option<Delay>,
+    /// In place of workers
+    #[arg(long, env = "FUSELINE_WORKERS", value_name = "COUNT")]
+    workers: Option<Count>,
+}
+
+#[derive(Clone)]
+pub struct Reloads {
+    pub loaded_at: SystemTime,
+    pub error: Option<String>,
+    pub needs_restart: Vec<&'static str>,
+    pub succeeded: u64,
+    pub failed: u64,
+}
+
+impl Default for Reloads {
+    fn default() -> Self {
+        Self { loaded_at: SystemTime::now(), error: None, needs_restart: Vec::new(), succeeded: 0, failed: 0 }
+    }
+}
+
+impl Overrides {
+    pub(super) fn apply(&self, config: &mut Config) {
+        let listen = &mut config.listen;
+        listen.proxy = self.proxy_listen.map_or(listen.proxy, |address| address.0);
+        listen.admin = self.admin_listen.map_or(listen.admin, |address| address.0);
+        listen.status = self.status_listen.map(|address| address.0).or(listen.status);
+        config.shutdown.delay = self.shutdown_delay.map_or(config.shutdown.delay, |delay| delay.0);
+        config.workers = self.workers.map(|count| count.0 as usize).or(config.workers);
+    }
+}
+
+pub(super) fn follow(sidecar: Arc<Sidecar>, mut watcher: Watcher) -> std::io::Result<impl Future<Output = ()>> {
+    let mut hangups = signal(SignalKind::hangup())?;
+    Ok(async move {
+        loop {
+            let loaded = tokio::select! {
+                loaded = watcher.changed() => loaded,
+                _ = hangups.recv() => watcher.source.load(),
+            };
+            sidecar.reload(loaded);
+        }
+    })
+}
+
+impl Sidecar {
+    fn reload(&self, loaded: Result<Config, Error>) {
+        let mut reloads = self.reloads.lock();
+        let mut config = match loaded {
+            Ok(config) => config,
+            Err(error) => {
+                tracing::error!(%error, "configuration rejected");
+                reloads.failed += 1;
+                reloads.error = Some(error.to_string());
+                return;
+            }
+        };
+        self.overrides.apply(&mut config);
+        let running = &self.proxy.table().config;
+        let fixed = [
+            ("listen.proxy", config.listen.proxy == running.listen.proxy),
+            ("listen.admin", config.listen.admin == running.listen.admin),
+            ("listen.status", config.listen.status == running.listen.status),
+            ("workers", config.workers == running.workers),
+        ];
+        let needs_restart: Vec<_> = fixed.into_iter().filter(|(_, same)| !same).map(|(key, _)| key).collect();
+        for setting in &needs_restart {
+            tracing::warn!(setting, "this setting changes only with a restart");
+        }
+        (config.listen, config.workers) = (running.listen, running.workers);
+
+        let hash = config.hash.clone();
+        self.proxy.reload(config);
+        *reloads =
+            Reloads { needs_restart, succeeded: reloads.succeeded + 1, failed: reloads.failed, ..Reloads::default() };
+        tracing::info!(hash, "configuration reloaded");
+    }
+}

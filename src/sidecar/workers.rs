@@ -1,0 +1,99 @@
+//! The threads that carry calls. Each has a runtime and connection pools of its own, and a
+//! connection stays on the thread that it was dealt to.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use std::{io, thread};
+
+use http::StatusCode;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::{self, Handle};
+
+use super::Sidecar;
+use crate::telemetry::Throttle;
+use crate::wire::{self, Caller, Drain, Service, Socket};
+use crate::{protocol, upstream};
+
+/// Follows the container's CPU limit. The cap is for a pod that has none, on a large node.
+pub fn count(configured: Option<usize>) -> usize {
+    configured.unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(8))
+}
+
+pub fn start(sidecar: &Arc<Sidecar>, count: usize, listener: std::net::TcpListener) -> io::Result<()> {
+    let workers = (0..count).map(spawn).collect::<io::Result<Vec<_>>>()?;
+    let first = workers.first().ok_or(io::ErrorKind::InvalidInput)?.clone();
+    let _inside = first.enter();
+    first.spawn(deal(sidecar.clone(), TcpListener::from_std(listener)?, workers));
+    Ok(())
+}
+
+fn spawn(number: usize) -> io::Result<Handle> {
+    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    thread::Builder::new().name(format!("worker-{number}")).spawn(move || runtime.block_on(upstream::sweep()))?;
+    Ok(handle)
+}
+
+/// Deals connections out in turn. Left to race for them, one thread would win a whole burst.
+async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, workers: Vec<Handle>) {
+    for worker in workers.iter().cycle() {
+        let stream = tokio::select! {
+            biased;
+            stream = wire::accept(&listener) => stream.into_std(),
+            () = sidecar.proxy.drain.stopped_accepting() => return,
+        };
+        let seat = Seat::take(&sidecar);
+        worker.spawn(async move {
+            let Ok(socket) = stream.and_then(TcpStream::from_std).map(Socket::tcp) else { return };
+            let proxy = &seat.sidecar.proxy;
+            if seat.number < proxy.table().config.limits.max_connections {
+                wire::serve(socket, proxy.clone(), proxy.drain.clone()).await;
+            } else {
+                Box::pin(Overloaded::turn_away(socket)).await;
+            }
+        });
+    }
+}
+
+/// Counts a connection while it lives.
+struct Seat {
+    sidecar: Arc<Sidecar>,
+    number: usize,
+}
+
+impl Seat {
+    fn take(sidecar: &Arc<Sidecar>) -> Self {
+        Self { sidecar: sidecar.clone(), number: sidecar.connections.fetch_add(1, Relaxed) }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.sidecar.connections.fetch_sub(1, Relaxed);
+    }
+}
+
+struct Overloaded;
+
+impl Overloaded {
+    /// Answers one request, rather than leave the caller hanging in the backlog.
+    async fn turn_away(socket: Socket) {
+        static FULL: Throttle = Throttle::new(1);
+        FULL.pass().inspect(|suppressed| tracing::warn!(suppressed, "limits.max_connections reached"));
+        let closing = Arc::<Drain>::default();
+        closing.begin();
+        closing.stop_accepting();
+        wire::serve(socket, Arc::new(Self), closing).await;
+    }
+}
+
+impl Service for Overloaded {
+    const IDLE: Duration = Duration::from_secs(1);
+
+    async fn call(&self, caller: &mut Caller) {
+        let mut response = protocol::refusal(StatusCode::SERVICE_UNAVAILABLE, "overloaded", "Too many connections");
+        response.headers_mut().insert(http::header::RETRY_AFTER, 1.into());
+        caller.reply.send(response).await;
+    }
+}

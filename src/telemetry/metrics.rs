@@ -1,0 +1,163 @@
+//! Prometheus metrics, read from the circuits at each scrape. A circuit that goes takes its
+//! series with it, and no call touches a metrics registry.
+
+use std::sync::Arc;
+
+use prometheus::TextEncoder;
+use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
+use strum::IntoEnumIterator;
+
+use crate::breaker::{BOUNDS, Circuit, Event, Histogram, Kind, Outcome, Reason, State, Stats};
+use crate::clock;
+use crate::sidecar::Sidecar;
+
+struct Reading {
+    circuit: Arc<Circuit>,
+    state: State,
+    stats: Stats,
+}
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    readings: Vec<Reading>,
+}
+
+pub fn render(sidecar: &Sidecar) -> String {
+    use MetricType::{COUNTER, GAUGE};
+    let now = clock::now();
+    let mut page = Page::default();
+    let mut limited = Vec::new();
+    for upstream in sidecar.proxy.table().upstreams.values() {
+        let quotas = upstream.circuits.all_quotas();
+        for circuit in [upstream.circuits.own.clone()].into_iter().chain(upstream.circuits.all_named()) {
+            if circuit.kind == Kind::Model {
+                let open =
+                    quotas.iter().filter(|quota| quota.name == circuit.name && quota.status(now).state == State::Open);
+                limited.push(sample(GAUGE, labels(&circuit, None), open.count() as f64));
+            }
+            let state = circuit.status(now).state;
+            page.readings.push(Reading { state, stats: circuit.stats(|stats| stats.clone()), circuit });
+        }
+    }
+
+    page.by(
+        "circuit_breaker_state",
+        GAUGE,
+        "1 for the circuit's state, 0 for the others.",
+        "state",
+        |it, state: State| u64::from(it.state == state),
+    );
+    page.each("circuit_breaker_open_total", COUNTER, "Times that the circuit opened.", |stats| stats.opened);
+    page.by("circuit_breaker_failures_total", COUNTER, "Failures of the circuit.", "reason", |it, reason: Reason| {
+        it.stats.failures(reason)
+    });
+    page.each("circuit_breaker_rejected_total", COUNTER, "Calls that the circuit refused.", |stats| stats.rejected);
+    page.histogram("circuit_breaker_open_duration_seconds", "Time from opening to closing.", |stats| &stats.outages);
+    page.each("tool_timeout_total", COUNTER, "Calls that timed out.", |stats| stats.events(Event::Timeout));
+    page.by("requests_total", COUNTER, "Calls, on their narrowest circuit.", "outcome", |it, outcome: Outcome| {
+        it.stats.outcomes(outcome)
+    });
+    page.histogram("request_duration_seconds", "Time from a call's start to its verdict.", |stats| &stats.duration);
+    page.histogram("first_token_seconds", "Time to an LLM stream's first token.", |stats| &stats.first_token);
+    page.each("in_flight_requests", GAUGE, "Calls that hold a permit.", |stats| stats.in_flight.into());
+    page.each("uninspected_total", COUNTER, "Bodies and events forwarded unread.", |stats| {
+        stats.events(Event::Uninspected)
+    });
+    page.family("rate_limited_credentials", GAUGE, "Credentials that are refused after 429s.", limited);
+
+    let reloads = sidecar.reloads.lock().clone();
+    let results = [("success", reloads.succeeded), ("failure", reloads.failed)];
+    let results = results.map(|(result, count)| sample(COUNTER, vec![label("result", result)], count as f64));
+    page.family("config_reloads_total", COUNTER, "Reloads of the configuration.", results.into());
+    page.gauge("config_last_reload_successful", "Whether the file is the one in use.", reloads.error.is_none().into());
+    page.gauge("buffered_bytes", "Bytes held for inspection.", sidecar.proxy.buffers.used());
+    page.gauge("connections", "Callers' open connections.", sidecar.connections());
+    let version = sample(GAUGE, vec![label("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    page.family("build_info", GAUGE, "Always 1.", vec![version]);
+    page.text
+}
+
+impl Page {
+    fn each(&mut self, name: &str, kind: MetricType, help: &str, value: impl Fn(&Stats) -> u64) {
+        let one = |it: &Reading| sample(kind, labels(&it.circuit, None), value(&it.stats) as f64);
+        self.family(name, kind, help, self.readings.iter().map(one).collect());
+    }
+
+    fn by<T>(&mut self, name: &str, kind: MetricType, help: &str, key: &str, value: impl Fn(&Reading, T) -> u64)
+    where
+        T: IntoEnumIterator + Into<&'static str> + Copy,
+    {
+        let one =
+            |it: &Reading, case: T| sample(kind, labels(&it.circuit, Some((key, case.into()))), value(it, case) as f64);
+        let all = self.readings.iter().flat_map(|it| T::iter().map(move |case| one(it, case)));
+        self.family(name, kind, help, all.collect());
+    }
+
+    /// Empty ones are left out, since each is 17 series.
+    fn histogram(&mut self, name: &str, help: &str, pick: impl Fn(&Stats) -> &Histogram) {
+        let used = self.readings.iter().map(|it| (it, pick(&it.stats))).filter(|(_, histogram)| histogram.count > 0);
+        let all = used.map(|(it, histogram)| {
+            let mut metric = Metric::from_label(labels(&it.circuit, None));
+            metric.set_histogram(cumulative(histogram));
+            metric
+        });
+        self.family(name, MetricType::HISTOGRAM, help, all.collect());
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: usize) {
+        self.family(name, MetricType::GAUGE, help, vec![sample(MetricType::GAUGE, Vec::new(), value as f64)]);
+    }
+
+    fn family(&mut self, name: &str, kind: MetricType, help: &str, metrics: Vec<Metric>) {
+        let mut family = MetricFamily::default();
+        family.set_name(format!("fuseline_{name}"));
+        family.set_help(help.to_owned());
+        family.set_field_type(kind);
+        family.set_metric(metrics);
+        // The only error is a family with no series, which is rightly left out.
+        let _ = TextEncoder::new().encode_utf8(&[family], &mut self.text);
+    }
+}
+
+fn label(name: &str, value: &str) -> LabelPair {
+    let mut pair = LabelPair::default();
+    pair.set_name(name.to_owned());
+    pair.set_value(value.to_owned());
+    pair
+}
+
+fn labels(circuit: &Circuit, extra: Option<(&str, &str)>) -> Vec<LabelPair> {
+    let subject = |kind| if circuit.kind == kind { circuit.subject() } else { "" };
+    let own = [("upstream", &*circuit.upstream), ("tool", subject(Kind::Tool)), ("model", subject(Kind::Model))];
+    own.into_iter().chain(extra).map(|(name, value)| label(name, value)).collect()
+}
+
+fn sample(kind: MetricType, labels: Vec<LabelPair>, value: f64) -> Metric {
+    let mut metric = Metric::from_label(labels);
+    if kind == MetricType::COUNTER {
+        let mut counter = proto::Counter::default();
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        let mut gauge = proto::Gauge::default();
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}
+
+fn cumulative(histogram: &Histogram) -> proto::Histogram {
+    let buckets = BOUNDS.iter().zip(histogram.buckets).scan(0, |total, (bound, count)| {
+        *total += count;
+        let mut bucket = proto::Bucket::default();
+        bucket.set_upper_bound(*bound);
+        bucket.set_cumulative_count(*total);
+        Some(bucket)
+    });
+    let mut whole = proto::Histogram::default();
+    whole.set_bucket(buckets.collect());
+    whole.set_sample_count(histogram.count);
+    whole.set_sample_sum(histogram.sum);
+    whole
+}

@@ -1,0 +1,9 @@
+//! Logs and metrics.
+
+mod logs;
+mod metrics;
+mod throttle;
+
+pub use logs::{LogOptions, log_access, log_timeout, log_verdict};
+pub use metrics::render as render_metrics;
+pub use throttle::Throttle;
