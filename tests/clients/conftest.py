@@ -1,0 +1,91 @@
+import os
+import uuid
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+from support.mcp_clients import McpClient, start_driver  # noqa: E402
+from support.mcp_servers import RestartableServer  # noqa: E402
+from support.proxy import Proxy  # noqa: E402
+
+SETTINGS = ("FUSELINE_", "TOOL_", "OPENAI_", "ANTHROPIC_", "GOOGLE_", "GEMINI_", "OLLAMA_")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _clean_environment():
+    """A developer's proxy, keys or settings must reach neither the clients nor the binary."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.upper().endswith("_PROXY") or name.startswith(SETTINGS):
+                patch.delenv(name)
+        # Without any such variable, Python falls back on the system's proxy settings.
+        patch.setenv("NO_PROXY", "*")
+        yield
+
+
+@pytest.fixture
+def start_proxy(tmp_path):
+    """Takes the upstream's settings; `sections` are the file's other top-level keys."""
+    proxies = []
+
+    def start(url, sections=None, **settings):
+        proxies.append(Proxy(tmp_path, {"url": url, **settings}, sections or {}))
+        return proxies[-1]
+
+    yield start
+    for proxy in proxies:
+        survived = proxy.running
+        proxy.kill()
+        print(proxy.tail())
+        assert survived, "the proxy exited"
+
+
+@pytest.fixture(scope="session")
+def _shared_server():
+    server = RestartableServer()
+    yield server
+    server.process.kill()
+
+
+@pytest.fixture
+def server(_shared_server):
+    _shared_server.ensure_running()
+    return _shared_server
+
+
+@pytest.fixture(scope="session")
+def _drivers():
+    drivers = {}
+    yield drivers
+    for driver in drivers.values():
+        driver.kill()
+
+
+@pytest.fixture
+def connect(_drivers, setup, server, start_proxy):
+    """Starts a proxy with these settings, and returns it with a client connected through it."""
+    if setup.sdk not in _drivers:
+        _drivers[setup.sdk] = start_driver(setup.sdk)
+    clients = []
+
+    def connect(url=None, path="", **settings):
+        proxy = start_proxy(url or server.url + setup.path, **settings)
+        clients.append(McpClient(_drivers[setup.sdk], setup, proxy.url + path))
+        clients[-1].connect()
+        return proxy, clients[-1]
+
+    yield connect
+    try:
+        for client in clients:
+            client.close()
+    except (AssertionError, OSError):
+        # A client that died or hangs must not fail the tests that follow.
+        _drivers.pop(setup.sdk).kill()
+        raise
+
+
+@pytest.fixture
+def tag():
+    """Tells this test's calls from the others in the shared server's reports."""
+    return uuid.uuid4().hex

@@ -1,0 +1,124 @@
+"""Remote control of the MCP SDKs, which cannot share a process.
+
+Each driver in `drivers/` reads commands (connect, call, cancel, close) as JSON lines and
+answers each with a `done` line, so one test body serves every SDK.
+"""
+
+import itertools
+import os
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+from support.process import NODE_MODULES, SUITE, TOOLS, Process, installed, node
+
+SDKS = ("py1", "py2", "ts1", "ts2")
+
+
+@dataclass(frozen=True)
+class Setup:
+    sdk: str
+    transport: str
+
+    @property
+    def modern(self):
+        return self.transport.startswith("2026")
+
+    @property
+    def path(self):
+        """Where `servers/mcp_server.py` serves this transport."""
+        paths = {"2024": "/2024/sse", "2026": "/stream/mcp", "2026-json": "/json/mcp"}
+        return paths.get(self.transport, f"/{self.transport}/mcp")
+
+
+def each_setup(*transports, sdks=SDKS):
+    """Runs a test with each of these transports in each SDK that speaks it."""
+    setups = [Setup(sdk, transport) for transport in transports for sdk in sdks]
+    setups = [setup for setup in setups if not setup.modern or setup.sdk.endswith("2")]
+    return pytest.mark.parametrize("setup", setups, ids=lambda s: f"{s.sdk}-{s.transport}")
+
+
+def start_driver(sdk):
+    if sdk.startswith("ts"):
+        env = {**os.environ, "NODE_PATH": str(installed(NODE_MODULES))}
+        return Process(node(), SUITE / "drivers/typescript.cjs", sdk, env=env)
+    python = installed(TOOLS / "python-mcp1/bin/python") if sdk == "py1" else sys.executable
+    return Process(python, SUITE / f"drivers/{sdk}.py")
+
+
+class Outcome:
+    """How a command ended: with a result, the SDK's own JSON-RPC error type, or anything else."""
+
+    def __init__(self, record):
+        self._record = record
+
+    def _expect(self, kind):
+        assert kind in self._record, f"expected {kind}, got {self._record}"
+        return self._record[kind]
+
+    @property
+    def result(self):
+        return self._expect("result")
+
+    @property
+    def error(self):
+        return self._expect("error")
+
+    @property
+    def text(self):
+        assert not self.result.get("isError"), self.result
+        return self.result["content"][0]["text"]
+
+
+class McpClient:
+    _ids = itertools.count()
+
+    def __init__(self, driver, setup, url):
+        self._driver = driver
+        self._setup = setup
+        self._url = url
+        self._connection = None
+        self.revision = None
+
+    def _send(self, op, **fields):
+        command = next(self._ids)
+        self._driver.send(id=command, op=op, **fields)
+        return command
+
+    def finish(self, command):
+        return Outcome(self._driver.wait_for(done=command))
+
+    def connect(self):
+        self._connection = self._send("connect", url=self._url, transport=self._setup.transport)
+        self.revision = self.finish(self._connection).result
+
+    def close(self):
+        if self._connection is not None:
+            self._connection = None
+            self.finish(self._send("close"))
+
+    def reconnect(self):
+        self.close()
+        self.connect()
+
+    def start(self, tool, **arguments):
+        return self._send("call", tool=tool, arguments=arguments)
+
+    def call(self, tool, **arguments):
+        return self.finish(self.start(tool, **arguments))
+
+    def cancel(self, call):
+        self.finish(self._send("cancel", call=call))
+
+    def progress(self, call):
+        return [record["progress"] for record in self._driver.records(progress_of=call)]
+
+    def wait_for_progress(self, call):
+        self._driver.wait_for(progress_of=call)
+
+    def notifications(self):
+        return [record["method"] for record in self._driver.records(notified=self._connection)]
+
+    def assert_usable(self):
+        assert self.call("echo", text="still here").text == "still here"
