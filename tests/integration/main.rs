@@ -1,0 +1,31 @@
+//! Black-box tests: each starts the real binary on free loopback ports, between a client and mock upstreams.
+//!
+//! Set `FUSELINE_BIN` to test a binary other than the one that Cargo built. The few tests of fixed 30 s rules are
+//! ignored by default; `--include-ignored` runs them too.
+
+mod support;
+
+mod bodies;
+mod bounds;
+mod breaker;
+mod check;
+mod cli;
+mod compression;
+mod dns;
+mod drain;
+mod framing;
+mod headers;
+mod inspection;
+mod llm;
+mod mcp;
+mod pooling;
+mod probing;
+mod readiness;
+mod reload;
+mod rest_tools;
+mod routing;
+mod secrets;
+mod status;
+mod timeouts;
+mod tls;
+mod verdicts;
