@@ -99,7 +99,13 @@ impl Pending {
     }
 
     pub fn judge(&self, finding: Finding) -> Ruling {
-        judge(finding, self.is_llm, &self.settings.judging)
+        match (judge(finding, self.is_llm, &self.settings.judging), finding) {
+            // A redirect is no answer from a tool or model: the call that follows it will have one.
+            (Ruling::Success, Finding::Status { code: 300..400, .. }) if self.call.answer != Answer::Head => {
+                Ruling::Neutral
+            }
+            (ruling, _) => ruling,
+        }
     }
 
     /// Tells the circuits. Only the first finding counts.

@@ -58,7 +58,8 @@ fn add(description: &mut Description, message: Json, body: &[u8], stateless: boo
     let Some(method) = method else {
         envelope.has_one_way = true;
         envelope.notes.extend(id.and_then(Id::new).map(Note::Replied));
-        return Some(false);
+        // Only MCP has its clients post responses.
+        return Some(id.is_some());
     };
     let method = method.as_str()?;
     let Some(id) = id else {
