@@ -6,6 +6,7 @@ mod breaker;
 mod cli;
 mod clock;
 mod config;
+mod kube;
 mod policy;
 mod protocol;
 mod proxy;

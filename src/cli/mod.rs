@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod injector;
 mod run;
 
 use std::process::ExitCode;
@@ -18,12 +19,15 @@ enum Command {
     Check(check::Options),
     /// Watch a circuit open and recover, with no network, key or cluster
     Demo,
+    /// Serve the Kubernetes webhooks that inject sidecars and check ConfigMaps
+    Injector(injector::Options),
 }
 
 pub fn main() -> ExitCode {
     let ended = match Command::parse() {
         Command::Run(options) => block_on(run::run(options)),
         Command::Check(options) => check::run(&options),
+        Command::Injector(options) => block_on(injector::run(options)),
         Command::Demo => block_on(demo::run()),
     };
     ended.unwrap_or_else(|error| {

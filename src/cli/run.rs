@@ -2,9 +2,11 @@
 
 use std::path::PathBuf;
 
+use clap::builder::BoolishValueParser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Source;
+use crate::kube::{self, ConfigMapName};
 use crate::sidecar::{Overrides, Sidecar};
 use crate::telemetry::LogOptions;
 
@@ -13,6 +15,12 @@ pub struct Options {
     /// The configuration file, which is reloaded when it changes
     #[arg(long, short, env = "FUSELINE_CONFIG", value_name = "FILE")]
     config: PathBuf,
+    /// The ConfigMap that the file is mounted from
+    #[arg(long, env = "FUSELINE_CONFIG_MAP", value_name = "NAMESPACE/NAME")]
+    config_map: Option<ConfigMapName>,
+    /// Follow that ConfigMap through the Kubernetes API, so that edits apply within a second
+    #[arg(long, env = "FUSELINE_WATCH_CONFIG_MAP", requires = "config_map", value_parser = BoolishValueParser::new())]
+    watch_config_map: bool,
     #[command(flatten)]
     overrides: Overrides,
     #[command(flatten)]
@@ -22,7 +30,19 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let _flush = options.logs.install()?;
     let mut signals = StopSignals::new()?;
-    let sidecar = Sidecar::start(Source::new(&options.config), options.overrides)?;
+    if let Some(config_map) = options.config_map.as_ref().filter(|_| !options.config.exists()) {
+        anyhow::bail!(
+            "the ConfigMap {config_map} is missing, or has no key {}. Create it, add this namespace to the chart's \
+             values, or name another with the annotation fuseline.io/config-map",
+            kube::KEY
+        );
+    }
+    let source = Source::new(&options.config);
+    let feed = source.feed();
+    let sidecar = Sidecar::start(source, options.overrides)?;
+    if let Some(config_map) = options.config_map.filter(|_| options.watch_config_map) {
+        tokio::spawn(kube::watch(config_map, feed, sidecar.clone()));
+    }
     signals.next().await;
     tokio::select! {
         () = sidecar.shut_down() => {}

@@ -6,8 +6,12 @@ use std::path::{Path, PathBuf};
 
 use super::Error;
 
+const UNSET: &str = "is unset or empty";
+
 #[derive(Debug, Default)]
 pub struct Env {
+    /// The variables and files are another machine's, and cannot be checked.
+    pub(super) is_elsewhere: bool,
     variables: HashMap<String, String>,
     directory: PathBuf,
     files: RefCell<Vec<(PathBuf, Option<Vec<u8>>)>>,
@@ -21,6 +25,10 @@ impl Env {
         };
         let directory = config_file.parent().map(Path::to_owned).unwrap_or_default();
         Self { variables: std::env::vars_os().filter_map(text).collect(), directory, ..Self::default() }
+    }
+
+    pub fn elsewhere() -> Self {
+        Self { is_elsewhere: true, ..Self::default() }
     }
 
     #[cfg(test)]
@@ -52,12 +60,17 @@ impl Env {
         Ok(expanded + rest)
     }
 
+    /// Whether `text` is well formed, but names a variable that is not set.
+    pub(super) fn needs_variable(&self, text: &str) -> bool {
+        self.expand(text).is_err_and(|error| error.message.ends_with(UNSET))
+    }
+
     fn lookup<'a>(&'a self, reference: &'a str) -> Result<&'a str, Error> {
         let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, text)| (name, Some(text)));
         if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
             return Err(Error::new("expected ${NAME} or ${NAME:-default}; write $${ for a literal ${"));
         }
-        let unset = || Error::new(format_args!("the environment variable {name} is unset or empty"));
+        let unset = || Error::new(format_args!("the environment variable {name} {UNSET}"));
         self.get(name).or(default).ok_or_else(unset)
     }
 

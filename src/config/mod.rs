@@ -2,6 +2,7 @@
 //! then `snapshot`. `watch` does it again when the file changes.
 
 mod de;
+mod elsewhere;
 mod env;
 mod error;
 mod file;
@@ -31,16 +32,19 @@ pub use tls::Tls;
 pub use upstream::Upstream;
 pub use url::{Origin, Url};
 pub use values::{Address, Count, Delay};
-pub use watch::{Source, Watcher};
+pub use watch::{Feed, Source, Watcher};
 
 pub fn parse(bytes: &[u8], env: &Env) -> Result<Config, Error> {
     let text = text::decode(bytes)?;
-    let documents = yaml::documents(&text)?;
-    let root = match documents.as_slice() {
+    let mut documents = yaml::documents(&text)?;
+    let root = match documents.as_mut_slice() {
         [root] => root,
         [] => return Err(Error::new("the file is empty; to run with no upstreams, write `upstreams: {}`")),
         [_, second, ..] => return Err(Error::new("a second YAML document; remove the `---`").on_line(second.line)),
     };
+    if env.is_elsewhere {
+        elsewhere::stand_in(root, "", env);
+    }
     let file = de::from_node(root, env).map_err(|error| error.on_line(root.line))?;
     Config::resolve(&file, hash(&text), env).map_err(|error| Error { line: root.line_of(&error.path), ..error })
 }

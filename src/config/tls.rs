@@ -32,6 +32,9 @@ impl Tls {
         let any =
             [&given.ca_file, &given.cert_file, &given.key_file, &given.server_name].iter().any(|key| key.is_some());
         ensure(url.origin.secure || !any, "has no effect on an http:// URL; use https://")?;
+        if env.is_elsewhere {
+            return Ok(Self::default());
+        }
         let identity = match (&given.cert_file, &given.key_file) {
             (Some(cert), Some(key)) => Some(identity(cert, key, env)?.into()),
             (None, None) => None,

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use notify::event::{AccessKind, AccessMode, ModifyKind};
 use notify::{EventKind, RecursiveMode, Watcher as _};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -26,11 +27,27 @@ pub struct Source {
     pub path: PathBuf,
     content: Result<Vec<u8>, Error>,
     env: Env,
+    signals: Arc<Signals>,
+}
+
+/// Gives a source its content from somewhere quicker than its file. The file is then ignored for
+/// good, so that a stale copy can never undo an edit.
+pub struct Feed(Arc<Signals>);
+
+impl Feed {
+    pub fn set(&self, content: Result<Vec<u8>, Error>) {
+        *self.0.fed.lock() = Some(content);
+        self.0.touched.notify_one();
+    }
 }
 
 impl Source {
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), content: Ok(Vec::new()), env: Env::default() }
+        Self { path: path.to_owned(), content: Ok(Vec::new()), env: Env::default(), signals: Arc::default() }
+    }
+
+    pub fn feed(&self) -> Feed {
+        Feed(self.signals.clone())
     }
 
     pub fn load(&mut self) -> Result<Config, Error> {
@@ -38,6 +55,9 @@ impl Source {
     }
 
     fn read(&self) -> Result<Vec<u8>, Error> {
+        if let Some(fed) = &*self.signals.fed.lock() {
+            return fed.clone();
+        }
         super::read_bounded(&self.path)
             .map_err(|error| Error::new(format_args!("cannot read the file: {}", error.kind())))
     }
@@ -58,13 +78,14 @@ pub struct Watcher {
 #[derive(Default)]
 struct Signals {
     touched: Notify,
+    fed: Mutex<Option<Result<Vec<u8>, Error>>>,
     /// The file was written and has not been closed. Half of a YAML file is often valid YAML.
     being_written: AtomicBool,
 }
 
 impl Watcher {
     pub fn new(source: Source) -> Self {
-        let signals = Arc::<Signals>::default();
+        let signals = source.signals.clone();
         let inotify = inotify(&source.path, signals.clone())
             .inspect_err(|error| tracing::warn!(%error, "cannot watch the configuration's directory; polling it"));
         Self { source, signals, _inotify: inotify.ok() }

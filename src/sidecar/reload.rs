@@ -35,11 +35,20 @@ pub struct Reloads {
     pub needs_restart: Vec<&'static str>,
     pub succeeded: u64,
     pub failed: u64,
+    /// Whether the watch on the ConfigMap works, if there is one.
+    pub watch_healthy: Option<bool>,
 }
 
 impl Default for Reloads {
     fn default() -> Self {
-        Self { loaded_at: SystemTime::now(), error: None, needs_restart: Vec::new(), succeeded: 0, failed: 0 }
+        Self {
+            loaded_at: SystemTime::now(),
+            error: None,
+            needs_restart: Vec::new(),
+            succeeded: 0,
+            failed: 0,
+            watch_healthy: None,
+        }
     }
 }
 
@@ -95,8 +104,13 @@ impl Sidecar {
 
         let hash = config.hash.clone();
         self.proxy.reload(config);
-        *reloads =
-            Reloads { needs_restart, succeeded: reloads.succeeded + 1, failed: reloads.failed, ..Reloads::default() };
+        *reloads = Reloads {
+            loaded_at: SystemTime::now(),
+            error: None,
+            needs_restart,
+            succeeded: reloads.succeeded + 1,
+            ..*reloads
+        };
         tracing::info!(hash, "configuration reloaded");
     }
 }

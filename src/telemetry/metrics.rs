@@ -71,6 +71,9 @@ pub fn render(sidecar: &Sidecar) -> String {
     let results = results.map(|(result, count)| sample(COUNTER, vec![label("result", result)], count as f64));
     page.family("config_reloads_total", COUNTER, "Reloads of the configuration.", results.into());
     page.gauge("config_last_reload_successful", "Whether the file is the one in use.", reloads.error.is_none().into());
+    if let Some(healthy) = reloads.watch_healthy {
+        page.gauge("config_watch_healthy", "Whether the watch on the ConfigMap works.", healthy.into());
+    }
     page.gauge("buffered_bytes", "Bytes held for inspection.", sidecar.proxy.buffers.used());
     page.gauge("connections", "Callers' open connections.", sidecar.connections());
     let version = sample(GAUGE, vec![label("version", env!("CARGO_PKG_VERSION"))], 1.0);

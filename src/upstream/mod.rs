@@ -10,3 +10,4 @@ mod tls;
 pub use client::{Client, Leg, Wants};
 pub use dns::Resolver;
 pub use pool::{Lease, sweep};
+pub use tls::builder as tls_builder;

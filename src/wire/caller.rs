@@ -27,6 +27,19 @@ pub(super) enum Source {
 }
 
 impl Caller {
+    /// The whole body, unless it is broken, slow or larger than `limit`.
+    pub async fn collect(&mut self, limit: usize) -> Option<Vec<u8>> {
+        self.reply.proceed().await.ok()?;
+        let reading = async {
+            let mut body = Vec::new();
+            while let Some(piece) = self.body.next().await.ok()? {
+                (body.len() + piece.len() <= limit).then(|| body.extend_from_slice(&piece))?;
+            }
+            Some(body)
+        };
+        tokio::time::timeout(std::time::Duration::from_secs(30), reading).await.ok()?
+    }
+
     /// The whole connection, after a 101 or an answer to CONNECT has been flushed.
     pub fn take_socket(&mut self) -> Option<Socket> {
         let source = std::mem::replace(&mut self.body.source, Source::Taken);

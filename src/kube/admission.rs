@@ -1,0 +1,69 @@
+//! Answers the API server's AdmissionReviews.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::inject::Injection;
+use super::template::Template;
+use crate::config;
+
+#[derive(Deserialize)]
+pub struct Review {
+    pub request: Request,
+}
+
+#[derive(Deserialize)]
+pub struct Request {
+    uid: String,
+    #[serde(default)]
+    kind: Value,
+    #[serde(default)]
+    namespace: String,
+    #[serde(default)]
+    operation: String,
+    #[serde(default)]
+    object: Value,
+}
+
+impl Request {
+    pub fn mutate(&self, template: &Template) -> Value {
+        if !self.is_about("Pod") || self.operation != "CREATE" {
+            return self.answer(Ok(Vec::new()), &[]);
+        }
+        let mut injection = Injection::new(&self.object, template);
+        let patch = injection.patch(&self.namespace);
+        self.answer(patch, &injection.warnings)
+    }
+
+    pub fn validate(&self) -> Value {
+        let check = || {
+            let config_map = serde_json::from_value(self.object.clone()).map_err(config::Error::new)?;
+            config::parse(&super::content(config_map)?, &config::Env::elsewhere())
+        };
+        let is_edit = self.is_about("ConfigMap") && !self.object.is_null();
+        let refusal = is_edit.then(check).and_then(Result::err).map(|error| error.in_file(super::KEY));
+        self.answer(refusal.map_or(Ok(Vec::new()), Err), &[])
+    }
+
+    fn is_about(&self, kind: &str) -> bool {
+        self.kind.get("kind").or_else(|| self.object.get("kind")).is_some_and(|given| given == kind)
+    }
+
+    fn answer(&self, patch: Result<Vec<Value>, String>, warnings: &[String]) -> Value {
+        let uid = &self.uid;
+        let response = match patch {
+            Ok(patch) if patch.is_empty() => json!({"uid": uid, "allowed": true, "warnings": warnings}),
+            Ok(patch) => {
+                tracing::info!(namespace = self.namespace, "injected a pod");
+                let patch = BASE64_STANDARD.encode(Value::from(patch).to_string());
+                json!({"uid": uid, "allowed": true, "warnings": warnings, "patchType": "JSONPatch", "patch": patch})
+            }
+            Err(message) => {
+                tracing::info!(namespace = self.namespace, reason = message, "refused an object");
+                json!({"uid": uid, "allowed": false, "warnings": warnings, "status": {"code": 400, "message": message}})
+            }
+        };
+        json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
+    }
+}

@@ -1,0 +1,191 @@
+//! Decides what a pod gets. Whether it opted in is for the webhook's selectors to say.
+
+use serde_json::{Value, json};
+
+use super::patch::{Patch, items, text};
+use super::template::{Additions, Template};
+use crate::config::nearest;
+
+const PREFIX: &str = "fuseline.io/";
+const SIDECAR: &str = "fuseline";
+const RESOURCES: [(&str, &str, &str); 4] = [
+    ("cpu-request", "requests", "cpu"),
+    ("cpu-limit", "limits", "cpu"),
+    ("memory-request", "requests", "memory"),
+    ("memory-limit", "limits", "memory"),
+];
+const OTHER_ANNOTATIONS: [&str; 4] = ["inject", "config-map", "capture", "secrets"];
+
+pub struct Injection<'a> {
+    pod: &'a Value,
+    template: &'a Template,
+    pub warnings: Vec<String>,
+}
+
+impl<'a> Injection<'a> {
+    pub fn new(pod: &'a Value, template: &'a Template) -> Self {
+        Self { pod, template, warnings: Vec::new() }
+    }
+
+    /// The patch's operations, or why the pod is refused.
+    pub fn patch(&mut self, namespace: &str) -> Result<Vec<Value>, String> {
+        if self.is_exempt(namespace) {
+            return Ok(Vec::new());
+        }
+        let template = self.template;
+        let config_map = self.annotation("config-map").unwrap_or(&template.config_map);
+        is_name(config_map).then_some(()).ok_or(format!("{PREFIX}config-map must be the name of a ConfigMap"))?;
+        let mode = self.annotation("capture").unwrap_or(&template.capture).to_lowercase();
+        let mut additions =
+            template.additions(&mode, config_map).map_err(|error| format!("{PREFIX}capture: {error}"))?;
+        self.set_resources(&mut additions.sidecar)?;
+        self.add_secrets(&mut additions.sidecar)?;
+        self.warn(namespace, config_map);
+
+        let mut patch = Patch::new(self.pod);
+        // The app's containers come first, while their indexes still hold.
+        self.extend_containers(&mut patch, "/spec/containers", &additions);
+        if template.native {
+            self.extend_containers(&mut patch, "/spec/initContainers", &additions);
+            patch.prepend("/spec/initContainers", vec![additions.sidecar]);
+        } else {
+            patch.append("/spec/containers", vec![additions.sidecar]);
+        }
+        if let Some(clash) =
+            additions.volumes.iter().find(|volume| has(items(self.pod, "/spec/volumes"), "/name", volume))
+        {
+            return Err(format!("the pod has a volume named {}, which the sidecar needs", text(clash, "/name")));
+        }
+        patch.append("/spec/volumes", additions.volumes);
+        let secrets = "/spec/imagePullSecrets";
+        patch.append(secrets, missing(&additions.image_pull_secrets, items(self.pod, secrets), "/name"));
+        patch.label(&format!("{PREFIX}injected"), "true");
+        Ok(patch.operations)
+    }
+
+    fn is_exempt(&self, namespace: &str) -> bool {
+        let opted_out = ["labels", "annotations"]
+            .iter()
+            .any(|kind| text(self.pod, &format!("/metadata/{kind}/fuseline.io~1inject")).eq_ignore_ascii_case("false"));
+        let systems = ["/spec/os/name", "/spec/nodeSelector/kubernetes.io~1os"].map(|pointer| text(self.pod, pointer));
+        opted_out
+            || namespace == "kube-system"
+            || self.template.excluded_namespaces.iter().any(|excluded| excluded == namespace)
+            || systems.contains(&"windows")
+            || self.containers().any(|container| text(container, "/name") == SIDECAR)
+    }
+
+    fn containers(&self) -> impl Iterator<Item = &'a Value> + use<'a> {
+        items(self.pod, "/spec/initContainers").iter().chain(items(self.pod, "/spec/containers"))
+    }
+
+    fn annotation(&self, name: &str) -> Option<&'a str> {
+        self.pod.pointer("/metadata/annotations")?.get(format!("{PREFIX}{name}"))?.as_str().map(str::trim)
+    }
+
+    /// Variables go first, so that the app's own can refer to them as `$(NAME)`.
+    fn extend_containers(&mut self, patch: &mut Patch, list: &str, additions: &Additions) {
+        for (index, container) in items(self.pod, list).iter().enumerate() {
+            patch.prepend(
+                &format!("{list}/{index}/env"),
+                missing(&additions.app_env, items(container, "/env"), "/name"),
+            );
+            let mounts = missing(&additions.app_volume_mounts, items(container, "/volumeMounts"), "/mountPath");
+            patch.append(&format!("{list}/{index}/volumeMounts"), mounts);
+        }
+    }
+
+    fn set_resources(&self, sidecar: &mut Value) -> Result<(), String> {
+        for (annotation, kind, resource) in RESOURCES {
+            let Some(amount) = self.annotation(annotation) else { continue };
+            quantity(amount).ok_or(format!("{PREFIX}{annotation} must be a quantity such as 100m or 64Mi"))?;
+            set(sidecar, &["resources", kind, resource], amount.into());
+        }
+        // The API server refuses a request above its limit, so the chart's half gives way.
+        for resource in ["cpu", "memory"] {
+            let [request, limit] =
+                ["requests", "limits"].map(|kind| text(sidecar, &format!("/resources/{kind}/{resource}")).to_owned());
+            if quantity(&request).zip(quantity(&limit)).is_some_and(|(request, limit)| request > limit) {
+                match ["request", "limit"].map(|kind| self.annotation(&format!("{resource}-{kind}")).is_some()) {
+                    [true, true] => {
+                        return Err(format!("{PREFIX}{resource}-request is above {PREFIX}{resource}-limit"));
+                    }
+                    [true, false] => set(sidecar, &["resources", "limits", resource], request.into()),
+                    [false, _] => set(sidecar, &["resources", "requests", resource], limit.into()),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_secrets(&self, sidecar: &mut Value) -> Result<(), String> {
+        let Some(names) = self.annotation("secrets") else { return Ok(()) };
+        let mut sources = items(sidecar, "/envFrom").to_vec();
+        for name in names.split(',').map(str::trim).filter(|name| !name.is_empty()) {
+            is_name(name)
+                .then_some(())
+                .ok_or(format!("{PREFIX}secrets must be names of Secrets, with commas between"))?;
+            sources.push(json!({"secretRef": {"name": name}}));
+        }
+        set(sidecar, &["envFrom"], sources.into());
+        Ok(())
+    }
+
+    fn warn(&mut self, namespace: &str, config_map: &str) {
+        let known = || RESOURCES.iter().map(|(name, ..)| *name).chain(OTHER_ANNOTATIONS);
+        let given = self.pod.pointer("/metadata/annotations").and_then(Value::as_object).into_iter().flatten();
+        for name in
+            given.filter_map(|(key, _)| key.strip_prefix(PREFIX)).filter(|name| known().all(|known| known != *name))
+        {
+            let hint =
+                nearest(name, known()).map(|known| format!("; did you mean {PREFIX}{known}?")).unwrap_or_default();
+            self.warnings.push(format!("unknown annotation {PREFIX}{name}{hint}"));
+        }
+        let listed = self.template.namespaces.as_ref().is_none_or(|all| all.iter().any(|listed| listed == namespace));
+        if !listed && config_map == self.template.config_map {
+            self.warnings.push(format!(
+                "the chart made no ConfigMap {config_map} in {namespace}; create it, or add the namespace to the chart's values"
+            ));
+        }
+        if !self.template.native && matches!(text(self.pod, "/spec/restartPolicy"), "Never" | "OnFailure") {
+            self.warnings
+                .push("this pod will not finish: a classic sidecar keeps running after the app exits".to_owned());
+        }
+    }
+}
+
+fn has(list: &[Value], key: &str, item: &Value) -> bool {
+    list.iter().any(|present| text(present, key) == text(item, key))
+}
+
+fn missing(wanted: &[Value], present: &[Value], key: &str) -> Vec<Value> {
+    wanted.iter().filter(|item| !has(present, key, item)).cloned().collect()
+}
+
+fn set(target: &mut Value, path: &[&str], value: Value) {
+    let Some((key, rest)) = path.split_first() else { return *target = value };
+    let mut members = target.as_object().cloned().unwrap_or_default();
+    set(members.entry(*key).or_insert(Value::Null), rest, value);
+    *target = members.into();
+}
+
+/// Whether this can be the name of a Kubernetes object.
+pub fn is_name(name: &str) -> bool {
+    let is_edge = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_label = |label: &str| {
+        label.starts_with(is_edge) && label.ends_with(is_edge) && label.chars().all(|c| is_edge(c) || c == '-')
+    };
+    name.len() <= 253 && name.split('.').all(is_label)
+}
+
+fn quantity(text: &str) -> Option<f64> {
+    let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let power = |unit: &str, units: [&str; 4]| units.iter().position(|known| *known == unit).map(|at| at as i32 + 1);
+    let scale = match text.get(digits.len()..)? {
+        "" => 1.0,
+        "m" => 0.001,
+        unit => (power(unit, ["k", "M", "G", "T"]).map(|power| 1000_f64.powi(power)))
+            .or_else(|| power(unit, ["Ki", "Mi", "Gi", "Ti"]).map(|power| 1024_f64.powi(power)))?,
+    };
+    digits.parse::<f64>().ok().filter(|number| *number >= 0.0).map(|number| number * scale)
+}
