@@ -1,0 +1,176 @@
+# A plain Prometheus rule file. Each alert has a runbook section in docs/alerts.md.
+#
+# Circuits are judged pod by pod and then counted, so a fleet raises one alert and its pods'
+# openings never add up. The windows assume a scrape at least once a minute.
+groups:
+  - name: fuseline
+    rules:
+      - alert: FuselineCircuitOpen
+        # The counter catches an opening that fell between two scrapes. Half-open keeps the alert
+        # up, since the probe may yet fail; but only for an hour, as an unused circuit never closes.
+        expr: |
+          count by (namespace, upstream) (
+            group by (namespace, upstream, instance) (
+              max_over_time(fuseline_circuit_breaker_state{state="open"}[5m]) == 1
+              or
+              delta(fuseline_circuit_breaker_open_total[5m]) > 0
+              or
+              (
+                max_over_time(fuseline_circuit_breaker_state{state="half_open"}[5m]) == 1
+                and ignoring (state)
+                (
+                  max_over_time(fuseline_circuit_breaker_state{state="open"}[1h]) == 1
+                  or
+                  changes(fuseline_circuit_breaker_open_total[1h]) > 0
+                )
+              )
+            )
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: A circuit of {{ $labels.upstream }} is open
+          description: >-
+            A circuit of {{ $labels.upstream }}, or of one of its tools or models, opened in
+            {{ $value }} pod(s). Calls are refused while it is open, unless it is in observe mode.
+          runbook_url: docs/alerts.md#fuselinecircuitopen
+
+      - alert: FuselineCircuitOpenedRepeatedly
+        # Not increase(), which can extrapolate two openings to three. A circuit that is younger
+        # than its pod's series may have opened before its first scrape, so all of its count is new.
+        expr: |
+          max by (namespace, upstream) (
+            (
+              last_over_time(fuseline_circuit_breaker_open_total[5m])
+              and
+              (
+                count_over_time(fuseline_circuit_breaker_open_total[1h])
+                < ignoring (upstream, tool, model) group_left ()
+                sum without (version) (count_over_time(fuseline_build_info[1h]))
+              )
+            )
+            or
+            (
+              last_over_time(fuseline_circuit_breaker_open_total[5m])
+              - min_over_time(fuseline_circuit_breaker_open_total[1h])
+            )
+          ) >= 3
+        labels:
+          severity: critical
+        annotations:
+          summary: A circuit of {{ $labels.upstream }} keeps opening
+          description: >-
+            One pod's circuit for {{ $labels.upstream }}, or for one of its tools or models, opened
+            {{ $value }} times in the last hour, failed probes included.
+          runbook_url: docs/alerts.md#fuselinecircuitopenedrepeatedly
+
+      # A call is counted on its narrowest circuit, so an upstream's own circuit looks at all of
+      # them. Calls that another circuit refused never reached this one. The offset keeps a circuit
+      # that is younger than the window from filling it.
+      - record: circuit:fuseline_half_open_with_calls:2m
+        expr: |
+          group without (state) (
+            (
+              min_over_time(fuseline_circuit_breaker_state{state="half_open"}[2m]) == 1
+              and ignoring (state, outcome)
+              (
+                changes(fuseline_requests_total{outcome!="rejected"}[2m]) > 0
+                or
+                changes(fuseline_in_flight_requests[2m]) > 0
+                or
+                changes(fuseline_circuit_breaker_rejected_total[2m]) > 0
+              )
+            )
+            or
+            (
+              min_over_time(fuseline_circuit_breaker_state{state="half_open", tool="", model=""}[2m]) == 1
+              and ignoring (state, outcome, tool, model)
+              (
+                changes(fuseline_requests_total{outcome!="rejected"}[2m]) > 0
+                or
+                changes(fuseline_in_flight_requests[2m]) > 0
+              )
+            )
+          )
+          and ignoring (state)
+          fuseline_circuit_breaker_state{state="half_open"} offset 2m == 1
+
+      # Not `for: 5m`, which many pods that each probe briefly would satisfy between them. Calls
+      # must come in both the first and the last two minutes, so that a lone probe does not count.
+      - record: circuit:fuseline_half_open_with_calls:5m
+        expr: |
+          circuit:fuseline_half_open_with_calls:2m
+          and
+          circuit:fuseline_half_open_with_calls:2m offset 3m
+          and ignoring (state)
+          min_over_time(fuseline_circuit_breaker_state{state="half_open"}[5m]) == 1
+          unless
+          changes(fuseline_circuit_breaker_open_total[5m]) > 0
+
+      - alert: FuselineCircuitStuckHalfOpen
+        # The range bridges lulls in the calls.
+        expr: |
+          count by (namespace, upstream) (
+            group by (namespace, upstream, instance) (
+              max_over_time(circuit:fuseline_half_open_with_calls:5m[5m])
+            )
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: A circuit of {{ $labels.upstream }} is stuck half-open
+          description: >-
+            In {{ $value }} pod(s), calls to {{ $labels.upstream }} have neither closed nor reopened
+            a half-open circuit for over five minutes.
+          runbook_url: docs/alerts.md#fuselinecircuitstuckhalfopen
+
+      - alert: FuselineTimeoutsFrequent
+        # Refused calls cannot time out, and would hide the share of those that did.
+        expr: |
+          (
+            sum by (namespace, upstream) (rate(fuseline_tool_timeout_total[5m]))
+            /
+            sum by (namespace, upstream) (rate(fuseline_requests_total{outcome!="rejected"}[5m]))
+          ) > 0.1
+          and
+          sum by (namespace, upstream) (increase(fuseline_tool_timeout_total[5m])) >= 5
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Calls to {{ $labels.upstream }} often time out
+          description: >-
+            {{ $value | humanizePercentage }} of the calls sent to {{ $labels.upstream }} in the last
+            five minutes timed out.
+          runbook_url: docs/alerts.md#fuselinetimeoutsfrequent
+
+      - alert: FuselineConfigReloadFailed
+        # last_over_time, so that a missed scrape does not resolve it.
+        expr: |
+          count by (namespace) (last_over_time(fuseline_config_last_reload_successful[3m]) == 0)
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Fuseline rejected its configuration
+          description: >-
+            {{ $value }} pod(s) still run on their last good configuration. A sidecar that starts
+            with the rejected one will exit.
+          runbook_url: docs/alerts.md#fuselineconfigreloadfailed
+
+      - alert: FuselineConfigWatchBroken
+        # Pod by pod, since brief reconnections across a fleet would satisfy `for` between them.
+        expr: |
+          count by (namespace) (
+            max_over_time(fuseline_config_watch_healthy[5m]) == 0
+            and
+            last_over_time(fuseline_config_watch_healthy[3m] offset 5m) == 0
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: Fuseline cannot watch its ConfigMap
+          description: >-
+            {{ $value }} pod(s) have been unable to watch their ConfigMap for five minutes, so edits
+            may not reach them.
+          runbook_url: docs/alerts.md#fuselineconfigwatchbroken

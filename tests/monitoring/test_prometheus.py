@@ -1,0 +1,148 @@
+"""A real Prometheus scrapes the real binary, with the rules and the dashboard as shipped."""
+
+import json
+import math
+from contextlib import ExitStack
+from urllib.error import HTTPError
+from urllib.parse import urlencode
+from urllib.request import Request, urlopen
+
+import pytest
+
+from support.llm_stand_in import StandIn
+from support.process import PATIENCE, ROOT, Process, wait_until
+from support.proxy import Proxy
+
+FILES = ROOT / "charts/fuseline/files"
+DASHBOARD = json.loads((FILES / "dashboard.json").read_text())
+VARIABLES = {"$namespace": "agents", "$upstream": "up", "$__rate_interval": "1m"}
+MODELS = {
+    "broken": {"breaker": {"failure_threshold": 1, "recovery_timeout": "5m"}},
+    "silent": {"timeouts": {"request": "50ms"}, "breaker": {"mode": "off"}},
+}
+
+
+def fetch(request):
+    try:
+        response = urlopen(request, timeout=PATIENCE)
+    except HTTPError as error:
+        response = error
+    with response:
+        return response.status, response.read()
+
+
+def chat(proxy, model):
+    body = json.dumps({"model": model, "stream": True, "messages": []}).encode()
+    headers = {"content-type": "application/json"}
+    return fetch(Request(f"{proxy.url}/v1/chat/completions", body, headers))[0]
+
+
+def fill(query):
+    for name, value in VARIABLES.items():
+        query = query.replace(name, value)
+    return query
+
+
+class Prometheus(Process):
+    def __init__(self, folder, target):
+        targets = [{"targets": [target], "labels": {"namespace": "agents"}}]
+        config = {
+            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+            "rule_files": [str(FILES / "alerts.yaml")],
+            "scrape_configs": [{"job_name": "fuseline", "static_configs": targets}],
+        }
+        (folder / "prometheus.yaml").write_text(json.dumps(config))
+        super().__init__(
+            "prometheus",
+            f"--config.file={folder / 'prometheus.yaml'}",
+            f"--storage.tsdb.path={folder / 'data'}",
+            "--web.listen-address=127.0.0.1:0",
+            "--log.format=json",
+        )
+
+    def get(self, path, **parameters):
+        self.wait_for(msg="Server is ready to receive web requests.")
+        address = self.wait_for(msg="Listening on")["address"]
+        status, body = fetch(f"http://{address}/api/v1/{path}?{urlencode(parameters)}")
+        assert status == 200, f"{parameters}: {body}"
+        return json.loads(body)["data"]
+
+    def has_data(self, query):
+        """A quantile of no calls is NaN, which Grafana draws as nothing."""
+        result = self.get("query", query=query)["result"]
+        return any(math.isfinite(float(sample["value"][1])) for sample in result)
+
+    def firing(self, name):
+        alerts = self.get("alerts")["alerts"]
+        return [a for a in alerts if (a["labels"]["alertname"], a["state"]) == (name, "firing")]
+
+
+@pytest.fixture
+def running(tmp_path):
+    with ExitStack() as stack:
+        provider = StandIn()
+        stack.callback(provider.stop)
+        listen = dict.fromkeys(["proxy", "admin", "status"], "127.0.0.1:0")
+        proxy = Proxy(tmp_path, {"url": provider.url, "models": MODELS}, {"listen": listen})
+        stack.callback(proxy.kill)
+        prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"])
+        stack.callback(prometheus.kill)
+        yield proxy, prometheus
+
+
+def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running):
+    proxy, prometheus = running
+    assert chat(proxy, "healthy") == 200
+    wait_until(lambda: prometheus.has_data('fuseline_requests_total{model="healthy"}'), "a scrape")
+    assert prometheus.get("alerts")["alerts"] == []
+
+    assert chat(proxy, "broken") == 500
+    proxy.wait_for_circuit("up/model/broken", state="OPEN")
+    [alert] = wait_until(lambda: prometheus.firing("FuselineCircuitOpen"), "the alert")
+    assert alert["labels"] == {
+        "alertname": "FuselineCircuitOpen",
+        "namespace": "agents",
+        "upstream": "up",
+        "severity": "warning",
+    }
+    assert alert["annotations"]["summary"] == "A circuit of up is open"
+    assert "in 1 pod(s)" in alert["annotations"]["description"]
+
+    # An outage is timed only when it ends, so this circuit opens and closes.
+    breaker = {"failure_threshold": 1, "recovery_timeout": "10ms"}
+    proxy.reconfigure(models=MODELS | {"slow": {"timeouts": {"idle": "10ms"}, "breaker": breaker}})
+    chat(proxy, "slow")
+    proxy.wait_for_circuit("up/model/slow", state="HALF_OPEN")
+    proxy.reconfigure(models=MODELS | {"slow": {"breaker": breaker}})
+    assert chat(proxy, "slow") == 200
+    proxy.wait_for_circuit("up/model/slow", state="CLOSED")
+
+    empty = {
+        (panel["title"], fill(target["expr"]))
+        for panel in DASHBOARD["panels"]
+        for target in panel["targets"]
+    }
+    assert len(empty) >= len(DASHBOARD["panels"]) > 0
+
+    def all_have_data():
+        # A rate needs calls between two scrapes.
+        for model in ["healthy", "broken", "silent"]:
+            chat(proxy, model)
+        empty.difference_update([each for each in empty if prometheus.has_data(each[1])])
+        return not empty
+
+    try:
+        wait_until(all_have_data, "the dashboard's queries")
+    except AssertionError as error:
+        error.add_note(f"without data: {sorted(empty)}")
+        raise
+
+    variables = [each for each in DASHBOARD["templating"]["list"] if each["type"] == "query"]
+    assert len(variables) == 2
+    for variable in variables:
+        selector, label = variable["query"].removeprefix("label_values(")[:-1].rsplit(", ", 1)
+        values = prometheus.get(f"label/{label}/values", **{"match[]": fill(selector)})
+        assert values == [VARIABLES[f"${variable['name']}"]]
+
+    [group] = prometheus.get("rules")["groups"]
+    assert {rule["health"] for rule in group["rules"]} == {"ok"}

@@ -1,0 +1,264 @@
+"""Scenarios for `promtool test rules`. Each says when an alert fires, minute by minute."""
+
+import json
+import re
+import subprocess
+from itertools import accumulate, pairwise
+
+import pytest
+
+from support.process import ROOT
+
+RULES = ROOT / "charts/fuseline/files/alerts.yaml"
+ALERTS = re.findall(r"- alert: (\w+)", RULES.read_text())
+STATES = {"c": "closed", "o": "open", "h": "half_open"}
+
+OPEN = "FuselineCircuitOpen"
+REPEATED = "FuselineCircuitOpenedRepeatedly"
+STUCK = "FuselineCircuitStuckHalfOpen"
+TIMEOUTS = "FuselineTimeoutsFrequent"
+RELOAD = "FuselineConfigReloadFailed"
+WATCH = "FuselineConfigWatchBroken"
+
+
+def series(name, values, pod=0, namespace="agents", **labels):
+    """One value a minute. `_` is no sample, and `stale` a failed scrape."""
+    labels |= {"namespace": namespace, "instance": f"pod-{pod}"}
+    selector = ",".join(f'{key}="{value}"' for key, value in labels.items() if value)
+    return [{"series": f"fuseline_{name}{{{selector}}}", "values": " ".join(map(str, values))}]
+
+
+def counter(name, steps, **labels):
+    return series(name, accumulate(steps), upstream="search", **labels)
+
+
+def calls(steps, outcome="neutral", **labels):
+    return counter("requests_total", steps, outcome=outcome, **labels)
+
+
+def circuit(states, opened=None, upstream="search", **labels):
+    """A letter of STATES a minute, `-` before the circuit exists, or `!` for a failed scrape."""
+    if opened is None:
+        opened = accumulate(int(now == "o" != before) for before, now in pairwise("c" + states))
+
+    def sampled(name, values, **more):
+        gaps = {"-": "_", "!": "stale"}
+        values = [gaps.get(state, value) for state, value in zip(states, values, strict=True)]
+        return series(name, values, upstream=upstream, **labels, **more)
+
+    found = sampled("circuit_breaker_open_total", opened)
+    for letter, name in STATES.items():
+        found += sampled("circuit_breaker_state", [int(s == letter) for s in states], state=name)
+    return found
+
+
+def fleet(size, make):
+    return [one for pod in range(size) for one in make(pod)]
+
+
+@pytest.fixture
+def expect(tmp_path):
+    def expect(alert, inputs, firing=(), *, until, groups=(("agents", "search"),)):
+        """The alert fires once for each group in the minutes `firing`, and in no other."""
+        severity = "critical" if alert == REPEATED else "warning"
+        samples = [
+            {
+                "labels": f'ALERTS{{alertname="{alert}",alertstate="firing",severity="{severity}",'
+                f'namespace="{namespace}"'
+                + ("}" if alert in (RELOAD, WATCH) else f',upstream="{upstream}"}}'),
+                "value": 1,
+            }
+            for namespace, upstream in groups
+        ]
+        checks = [
+            {
+                "expr": f'ALERTS{{alertname="{alert}",alertstate="firing"}}',
+                "eval_time": f"{minute}m",
+                "exp_samples": samples if minute in firing else [],
+            }
+            for minute in range(until + 1)
+        ]
+        assert alert in ALERTS
+        test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+        file = tmp_path / "test.json"
+        file.write_text(json.dumps({"rule_files": [str(RULES)], "tests": [test]}))
+        promtool("test", "rules", file)
+
+    return expect
+
+
+def promtool(*arguments):
+    result = subprocess.run(["promtool", *arguments], capture_output=True, text=True, timeout=60)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_file_is_valid():
+    promtool("check", "rules", "--lint-fatal", RULES)
+
+
+def test_each_alert_links_to_its_runbook_section():
+    assert re.findall(r"^## (Fuseline\w+)$", (ROOT / "docs/alerts.md").read_text(), re.M) == ALERTS
+    links = re.findall(r"runbook_url: (\S+)", RULES.read_text())
+    assert links == [f"docs/alerts.md#{alert.lower()}" for alert in ALERTS]
+
+
+@pytest.mark.parametrize("alert", ALERTS)
+def test_a_healthy_pod_raises_nothing(expect, alert):
+    inputs = [
+        *circuit("c" * 15),
+        *calls([60] * 15, "success"),
+        *counter("tool_timeout_total", [0] * 15),
+        *series("config_last_reload_successful", [1] * 15),
+        *series("config_watch_healthy", [1] * 15),
+    ]
+    expect(alert, inputs, until=14)
+
+
+class TestOpen:
+    def test_fires_at_once_and_resolves_after_closing(self, expect):
+        expect(OPEN, circuit("ccoo" + "c" * 12), range(2, 9), until=15)
+
+    def test_500_pods_and_their_tools_raise_one_alert(self, expect):
+        inputs = fleet(500, lambda pod: circuit("cooo", pod=pod, tool=f"tool-{pod % 3}"))
+        expect(OPEN, inputs, range(1, 4), until=3)
+
+    def test_upstreams_and_namespaces_stay_apart(self, expect):
+        groups = [("agents", "search"), ("agents", "billing"), ("batch", "search")]
+        inputs = [one for n, u in groups for one in circuit("co", namespace=n, upstream=u)]
+        expect(OPEN, inputs, [1], until=1, groups=groups)
+
+    @pytest.mark.parametrize("wait", [1, 30])
+    def test_holds_through_a_failed_probe(self, expect, wait):
+        states = "co" + "h" * wait + "oo"
+        expect(OPEN, circuit(states), range(1, len(states)), until=len(states) - 1)
+
+    def test_holds_through_a_failed_scrape(self, expect):
+        expect(OPEN, circuit("co!!oo"), range(1, 6), until=5)
+
+    def test_sees_an_opening_between_scrapes(self, expect):
+        expect(OPEN, circuit("c" * 10, [0, 0] + [1] * 8), range(2, 7), until=9)
+
+    def test_lets_go_of_a_circuit_that_nobody_calls(self, expect):
+        expect(OPEN, circuit("co" + "h" * 70), range(1, 62), until=70)
+
+    def test_a_restart_is_not_an_opening(self, expect):
+        expect(OPEN, circuit("cccc", [4, 4, 0, 0]), until=3)
+
+
+class TestOpenedRepeatedly:
+    def test_fires_from_the_third_opening_until_the_first_is_an_hour_old(self, expect):
+        expect(REPEATED, circuit("cococo" + "c" * 60), range(5, 61), until=65)
+
+    def test_a_dead_upstream_raises_one_alert_for_500_pods(self, expect):
+        expect(REPEATED, fleet(500, lambda pod: circuit("cohoho", pod=pod)), [5], until=5)
+
+    def test_500_pods_that_open_once_do_not_add_up(self, expect):
+        expect(REPEATED, fleet(500, lambda pod: circuit("coo", pod=pod)), until=2)
+
+    def test_tools_do_not_add_up(self, expect):
+        expect(REPEATED, fleet(3, lambda n: circuit("coo", tool=f"tool-{n}")), until=2)
+
+    def test_two_openings_are_not_extrapolated(self, expect):
+        expect(REPEATED, circuit("coo", [0, 2, 2]), until=2)
+
+    def test_openings_spread_over_more_than_an_hour(self, expect):
+        expect(REPEATED, circuit(("co" + "c" * 30) * 3), until=95)
+
+    def test_counts_an_opening_before_a_new_circuits_first_scrape(self, expect):
+        inputs = circuit("--ohoho", tool="lookup") + series("build_info", [1] * 7, version="1")
+        expect(REPEATED, inputs, [6], until=6)
+
+    def test_a_new_prometheus_does_not_count_old_openings(self, expect):
+        inputs = circuit("cc!c", [9] * 4) + series("build_info", [1, 1, "stale", 1], version="1")
+        expect(REPEATED, inputs, until=3)
+
+
+class TestStuckHalfOpen:
+    STATES = "co" + "h" * 13
+
+    def test_fires_once_for_a_fleet_and_resolves(self, expect):
+        def pod(n):
+            return circuit("co" + "h" * 8 + "c" * 10, pod=n) + calls([5] * 20, pod=n)
+
+        expect(STUCK, fleet(20, pod), range(7, 15), until=19)
+
+    def test_an_upstream_is_probed_by_its_tools_calls(self, expect):
+        inputs = circuit(self.STATES) + calls([5] * 15, tool="lookup")
+        expect(STUCK, inputs, range(7, 15), until=14)
+
+    @pytest.mark.parametrize("metric", ["circuit_breaker_rejected_total", "in_flight_requests"])
+    def test_calls_behind_a_hung_probe_count(self, expect, metric):
+        inputs = circuit(self.STATES, model="big") + counter(metric, [1] * 15, model="big")
+        expect(STUCK, inputs, range(7, 15), until=14)
+
+    @pytest.mark.parametrize(
+        "traffic",
+        [
+            pytest.param(calls([0] * 15, tool="lookup"), id="idle"),
+            pytest.param(calls([9, 9] + [0] * 6 + [1] + [0] * 6, tool="lookup"), id="one call"),
+            pytest.param(calls([5] * 15, tool="other"), id="another tool"),
+            pytest.param(calls([5] * 15, tool="lookup", pod=1), id="another pod"),
+            pytest.param(calls([5] * 15, "rejected", tool="lookup"), id="refused by the upstream"),
+        ],
+    )
+    def test_needs_calls_to_that_circuit(self, expect, traffic):
+        expect(STUCK, circuit(self.STATES, tool="lookup") + traffic, until=14)
+
+    def test_a_new_circuit_gets_its_five_minutes(self, expect):
+        inputs = circuit("--" + "h" * 8, tool="lookup") + calls([5] * 10, tool="lookup")
+        expect(STUCK, inputs, range(7, 10), until=9)
+
+    def test_probes_that_fail_between_scrapes_are_not_stuck(self, expect):
+        expect(STUCK, circuit(self.STATES, range(15)) + calls([5] * 15), until=14)
+
+    def test_pods_that_take_turns_do_not_add_up(self, expect):
+        def pod(n):
+            return circuit(("ooo" * n + "hhhh").ljust(20, "c"), pod=n) + calls([5] * 20, pod=n)
+
+        expect(STUCK, fleet(5, pod), until=19)
+
+
+class TestTimeouts:
+    def traffic(self, timeouts, successes, pod=0):
+        return [
+            *counter("tool_timeout_total", timeouts, pod=pod),
+            *calls(timeouts, "failure", pod=pod),
+            *calls([successes] * len(timeouts), "success", pod=pod),
+            *calls([1000] * len(timeouts), "rejected", pod=pod),
+        ]
+
+    def test_fires_once_for_a_fleet_and_resolves(self, expect):
+        inputs = fleet(20, lambda pod: self.traffic([10] * 10 + [0] * 10, 40, pod))
+        expect(TIMEOUTS, inputs, range(6, 12), until=19)
+
+    @pytest.mark.parametrize(
+        ("timeouts", "successes"),
+        [
+            pytest.param([10] * 15, 100, id="a small share"),
+            pytest.param([1, 0, 0] * 5, 0, id="a small number"),
+            pytest.param([0, 0, 90] + [0] * 12, 10, id="one burst"),
+        ],
+    )
+    def test_stays_quiet(self, expect, timeouts, successes):
+        expect(TIMEOUTS, self.traffic(timeouts, successes), until=14)
+
+
+class TestConfiguration:
+    def test_a_failed_reload_fires_once_until_it_is_fixed(self, expect):
+        values = [1, 0, 0, "stale", 0, 1, 1]
+        inputs = fleet(500, lambda pod: series("config_last_reload_successful", values, pod))
+        expect(RELOAD, inputs, range(2, 5), until=6)
+
+    def test_a_reload_that_is_fixed_at_once(self, expect):
+        expect(RELOAD, series("config_last_reload_successful", [1, 0, 1, 1]), until=3)
+
+    def test_a_broken_watch_fires_once_until_it_is_back(self, expect):
+        values = [1] + [0] * 6 + ["stale", 0, 1, 1]
+        inputs = fleet(500, lambda pod: series("config_watch_healthy", values, pod))
+        expect(WATCH, inputs, range(6, 9), until=10)
+
+    def test_brief_breaks_in_different_pods_do_not_add_up(self, expect):
+        def pod(n):
+            return series("config_watch_healthy", [1] * n + [0, 0] + [1] * (10 - n), n)
+
+        expect(WATCH, fleet(10, pod), until=11)
