@@ -27,6 +27,7 @@ pub struct Deadline {
     ceiling: Time,
     paused_at: Option<Time>,
     answered: bool,
+    had_a_look: bool,
 }
 
 impl Spans {
@@ -49,7 +50,7 @@ impl Spans {
 
 impl Deadline {
     pub fn new(spans: Spans, now: Time) -> Self {
-        Self { spans, since: now, ceiling: now + spans.max, paused_at: None, answered: false }
+        Self { spans, since: now, ceiling: now + spans.max, paused_at: None, answered: false, had_a_look: false }
     }
 
     pub fn at(&self) -> Time {
@@ -98,7 +99,10 @@ impl Deadline {
 
     /// A resumed stream may hold an answer that came in time, so it gets a moment to show it.
     pub fn allow_a_look(&mut self, now: Time) {
-        self.extend((now + Duration::from_millis(250)).since(self.at()));
+        let short = (now + Duration::from_millis(250)).since(self.at());
+        if !short.is_zero() && !std::mem::replace(&mut self.had_a_look, true) {
+            self.extend(short);
+        }
     }
 
     /// For a stream that listens.

@@ -95,6 +95,10 @@ impl<'a> Json<'a> {
         }
     }
 
+    pub fn is_cut_short(self) -> bool {
+        matches!(self.0, [b'{' | b'[', ..]) && container_end(self.0).is_none()
+    }
+
     pub fn is_null(self) -> bool {
         self.0 == b"null"
     }

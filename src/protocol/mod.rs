@@ -89,6 +89,10 @@ pub enum Finding {
 /// What one event of a stream means.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Signal {
+    /// An event of the provider's that is not a token.
+    Preamble,
+    /// Data in a format that is not the provider's.
+    Unknown,
     Token,
     /// The answer is whole, though more events may follow.
     Finished,
@@ -106,7 +110,7 @@ impl Dialect {
         match self {
             Self::Http => {}
             Self::Mcp => mcp::read_messages(&event.data, signal),
-            Self::Llm(api) => (api.read_event)(event).into_iter().for_each(&mut signal),
+            Self::Llm(api) => api.read(event).into_iter().for_each(&mut signal),
         }
     }
 }

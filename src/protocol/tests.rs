@@ -48,7 +48,7 @@ fn llm(protocol: Protocol) -> Dialect {
 }
 
 fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
-    use Signal::{End, Finished, Token};
+    use Signal::{End, Finished, Preamble, Token};
     let id = |raw: &str| mcp::Id::new(Json::new(raw.as_bytes())).unwrap();
     vec![
         (
@@ -64,14 +64,14 @@ fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
             "data: {\"choices\":[{\"delta\":{\"role\":\"assistant\",\"content\":\"\"}}]}\n\n:\n\n\
              data: {\"choices\":[{\"delta\":{\"reasoning\":\"é\"},\"finish_reason\":null}]}\n\n\
              data: {\"choices\":[{\"delta\":{},\"finish_reason\":\"stop\"}]}\n\ndata: [DONE]\n\n",
-            vec![Token, Finished, End(Finding::Answered)],
+            vec![Preamble, Token, Finished, End(Finding::Answered)],
         ),
         (
             llm(Protocol::Anthropic),
             Framing::Sse,
             "event: message_start\ndata: {}\n\nevent: ping\ndata: {}\n\nevent: content_block_delta\ndata: {}\n\n\
              event: error\ndata: {\"error\":{\"type\":\"overloaded_error\"}}\n\n",
-            vec![Token, End(Finding::StreamError(529))],
+            vec![Preamble, Token, End(Finding::StreamError(529))],
         ),
         (
             llm(Protocol::Gemini),

@@ -63,7 +63,7 @@ impl Exchange<'_> {
         self.calls = timely;
         let late: smallvec::SmallVec<_> = late;
         for mut call in late.into_iter().filter(|call| call.owed) {
-            if call.is_complete || (call.maybe_answered && self.route.mailbox.is_some()) {
+            if call.is_complete {
                 call.settle(Finding::Answered, |_| 0, now);
                 continue;
             }

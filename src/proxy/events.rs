@@ -15,7 +15,7 @@ use super::sessions::{Inbox, Mail, Parked};
 use crate::breaker::Time;
 use crate::clock;
 use crate::policy::Allowance;
-use crate::protocol::mcp::{self, Note, Resumption};
+use crate::protocol::mcp::{self, Resumption};
 use crate::protocol::{Coding, Dialect, Finding, Framing, Signal, Splitter, Trouble};
 use crate::wire::{Broken, Download, Length};
 
@@ -26,10 +26,13 @@ struct Stream<'a> {
     resumption: Resumption,
     inbox: Option<Inbox>,
     /// An event too large to hold is on its way through.
-    in_large_event: bool,
+    large_event: Option<Ends>,
     /// A GET stream has turned out not to be MCP's.
     is_foreign: bool,
 }
+
+/// The first and the last bytes of an event.
+struct Ends(Vec<u8>, Vec<u8>);
 
 impl<'a> Exchange<'a> {
     pub async fn relay_events(
@@ -49,7 +52,7 @@ impl<'a> Exchange<'a> {
                     self.read_mail(mail);
                     continue;
                 }
-                Err(Stop::Deadline) if !stream.in_large_event => {
+                Err(Stop::Deadline) if stream.large_event.is_none() => {
                     self.expire(clock::now(), framing);
                     if self.calls.is_empty() {
                         return self.end_stream(&stream, download).await;
@@ -98,7 +101,7 @@ impl<'a> Exchange<'a> {
             allowance: self.proxy.buffers.allowance(&self.config.limits),
             resumption: Resumption::new(&self.request.headers),
             inbox: None,
-            in_large_event: false,
+            large_event: None,
             is_foreign: false,
         })
     }
@@ -108,30 +111,42 @@ impl<'a> Exchange<'a> {
         self.read_notes();
         stream.splitter.push(piece);
         while let Some(mut event) = stream.splitter.next_event() {
-            if stream.in_large_event || event.len() > self.config.limits.max_inspected_body {
-                self.look_away(stream, now);
-                stream.in_large_event = false;
+            if stream.large_event.is_some() || event.len() > self.config.limits.max_inspected_body {
+                self.look_away(stream, &event, now);
+                stream.large_event.take().inspect(|ends| self.guess(ends, now));
             } else if let Some(rewritten) = self.read_event(stream, &event, now) {
                 event = rewritten;
             }
             self.write(event).await?;
         }
-        if stream.in_large_event || !stream.allowance.resize(stream.splitter.held()) {
-            self.look_away(stream, now);
+        if stream.large_event.is_some() || !stream.allowance.resize(stream.splitter.held()) {
+            let part = stream.splitter.take_rest();
+            self.look_away(stream, &part, now);
             stream.allowance.resize(0);
-            self.write(stream.splitter.take_rest()).await?;
+            self.write(part).await?;
         }
         Ok(())
     }
 
-    /// An event that goes by unread may be a token, or the answer itself.
-    fn look_away(&mut self, stream: &mut Stream, now: Time) {
-        if !std::mem::replace(&mut stream.in_large_event, true) {
+    /// No error can be sent in the middle of an event, so deadlines wait while one moves.
+    fn look_away(&mut self, stream: &mut Stream, part: &[u8], now: Time) {
+        const END: usize = 256;
+        let Ends(_, last) = stream.large_event.get_or_insert_with(|| {
             self.count_uninspected();
-        }
-        for call in &mut self.calls {
-            call.maybe_answered = true;
-            call.deadline.delivered(now);
+            Ends(part.get(..END).unwrap_or(part).to_vec(), Vec::new())
+        });
+        last.extend_from_slice(part.get(part.len().saturating_sub(END)..).unwrap_or_default());
+        last.drain(..last.len().saturating_sub(END));
+        self.calls.iter_mut().filter(|_| !part.is_empty()).for_each(|call| call.deadline.restart(now));
+    }
+
+    /// An event that went by unread may have been a token, or the answer itself.
+    fn guess(&mut self, Ends(first, last): &Ends, now: Time) {
+        let shown = self.calls.iter().filter_map(|call| call.id()).find(|id| mcp::ends_show(id, first, last));
+        match (shown.cloned(), self.calls.as_mut_slice()) {
+            (Some(id), _) => self.heed(Signal::Response(id, Finding::Answered), now),
+            (None, [only]) => only.saw_unknown(now),
+            (None, _) => {}
         }
     }
 
@@ -155,71 +170,9 @@ impl<'a> Exchange<'a> {
         None
     }
 
-    pub fn heed(&mut self, signal: Signal, now: Time) {
-        let quota_key = self.quota_key();
-        match signal {
-            Signal::Token | Signal::Finished => self.calls.iter_mut().for_each(|call| {
-                call.token(now);
-                call.is_complete |= signal == Signal::Finished;
-            }),
-            // With a null id, an error answers no call that a client could name.
-            Signal::End(_) if matches!(self.dialect, Dialect::Mcp) && self.reply.status().is_some() => {}
-            Signal::End(finding) => {
-                self.settle_all(finding);
-                self.calls.iter_mut().for_each(|call| call.deadline.delivered(now));
-            }
-            Signal::Response(id, finding) => {
-                if let Some(call) = self.call_with(&id) {
-                    call.settle(finding, quota_key, now);
-                    call.answered(now);
-                }
-                self.forget_answered();
-            }
-            Signal::Progress(token) => self.note(Note::Progress(token), now),
-            Signal::Question(question) => self.note(Note::Asked(question), now),
-            Signal::Withdrawn(question) => self.note(Note::Replied(question), now),
-        }
-    }
-
-    /// What a server says on its listening stream concerns calls that other requests carry.
-    fn note(&mut self, note: Note, now: Time) {
-        let only_listens = self.route.mailbox.is_none() && self.calls.iter().all(|call| call.id().is_none());
-        if only_listens && !self.session().is_empty() {
-            self.route.upstream.sessions.post(self.session(), note, now);
-        } else {
-            self.apply(note, now);
-        }
-    }
-
-    /// The last call stays, since its deadline bounds the wait for the stream's end.
-    fn forget_answered(&mut self) {
-        if self.calls.iter().any(|call| call.owed) {
-            self.calls.retain(|call| call.owed);
-        }
-        if !self.calls.iter().any(|call| call.owed && call.id().is_some()) {
-            self.questions.clear();
-        }
-    }
-
-    fn read_mail(&mut self, mail: Mail) {
-        match mail {
-            Mail::Calls(calls) => self.calls.extend(calls),
-            Mail::Message(message) => self.outbox.push(message),
-            Mail::Failed(failures) => {
-                for (id, finding, message) in failures {
-                    let Some(call) = self.call_with(&id) else { continue };
-                    call.settle(finding, |_| 0, clock::now());
-                    call.owed = false;
-                    self.outbox.extend(message);
-                }
-                self.forget_answered();
-            }
-        }
-    }
-
     async fn send_outbox(&mut self, stream: &Stream<'_>) -> Result<(), Stop> {
         self.hold_exit();
-        if !stream.in_large_event {
+        if stream.large_event.is_none() {
             for message in std::mem::take(&mut self.outbox) {
                 self.write(if matches!(self.dialect, Dialect::Mcp) { mcp::as_event(&message) } else { message })
                     .await?;
@@ -236,13 +189,16 @@ impl<'a> Exchange<'a> {
             std::iter::from_fn(|| inbox.receiver.try_recv().ok()).for_each(|mail| self.read_mail(mail));
         }
         self.read_notes();
-        match ended {
-            Ok(()) => self.read_last_event(stream, now).await?,
-            Err(broken) if stream.in_large_event => return Err(broken.into()),
-            Err(_) => {}
+        if stream.large_event.is_some() {
+            return Err(Broken.into());
+        } else if ended.is_ok() {
+            self.read_last_event(stream, now).await?;
         }
         let only_listened = self.calls.iter().any(|call| call.id().is_none() && call.deadline.is_lifted());
-        self.calls.retain(|call| !(call.deadline.is_lifted() && (ended.is_ok() || call.id().is_none())));
+        self.calls.retain(|call| match call.call.rpc.as_ref().map(|rpc| rpc.method) {
+            None => !call.deadline.is_lifted(),
+            Some(method) => method != mcp::Method::Listen || ended.is_err(),
+        });
         if let Some(point) =
             stream.resumption.point(&self.request.headers).filter(|_| ended.is_ok() && stream.inbox.is_none())
             && self.calls.iter().any(|call| call.owed && !call.may_be_answered())
@@ -274,8 +230,10 @@ impl<'a> Exchange<'a> {
         let awaited = |calls: &[super::pending::Pending]| {
             calls.iter().filter(|call| call.owed && !call.deadline.is_lifted() && !call.may_be_answered()).count()
         };
-        let before = awaited(&self.calls);
-        self.dialect.read_event(&stream.framing.parse(&rest), |signal| self.heed(signal, now));
+        let (before, dialect) = (awaited(&self.calls), self.dialect);
+        // Half of an event is not an unknown format.
+        let heed = |signal| (signal != Signal::Unknown).then(|| self.heed(signal, now)).unwrap_or_default();
+        dialect.read_event(&stream.framing.parse(&rest), heed);
         let after = awaited(&self.calls);
         if after < before && matches!(self.dialect, Dialect::Mcp) {
             self.write([&rest[..], b"\n\n"].concat().into()).await

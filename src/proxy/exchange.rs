@@ -136,7 +136,8 @@ impl Exchange<'_> {
         if self.calls.is_empty()
             || self.request.method == Method::GET && self.calls.iter().all(|call| call.id().is_some())
         {
-            let read_only = self.handed_over.iter().all(|call| call.read_only);
+            let read_only = self.request.method.is_safe()
+                || (!self.handed_over.is_empty() && self.handed_over.iter().all(|call| call.read_only));
             self.calls.push(Pending::unguarded(read_only, self.dialect, self.route.upstream, now));
         }
         Ok(())
@@ -172,7 +173,7 @@ impl Exchange<'_> {
         };
         (self.calls, self.questions, self.notes_read) = (parked.calls.into(), parked.questions, parked.notes_read);
         self.calls.iter_mut().for_each(|call| call.deadline.allow_a_look(clock::now()));
-        self.dialect = Dialect::Mcp;
+        (self.dialect, self.sent) = (Dialect::Mcp, true);
         true
     }
 

@@ -10,6 +10,7 @@ mod relay;
 mod route;
 mod send;
 mod sessions;
+mod signals;
 mod table;
 mod tunnel;
 mod wait;

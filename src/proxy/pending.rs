@@ -20,6 +20,8 @@ pub struct Pending {
     pub owed: bool,
     /// The answer is whole, though its stream has not said so.
     pub is_complete: bool,
+    /// The stream is in the format that its path suggests.
+    pub is_understood: bool,
     /// An event went by unread, and may have been the answer.
     pub maybe_answered: bool,
     is_llm: bool,
@@ -44,6 +46,7 @@ impl Pending {
             permit: None,
             owed: true,
             is_complete: false,
+            is_understood: false,
             maybe_answered: false,
             is_llm,
         }
@@ -82,6 +85,13 @@ impl Pending {
     pub fn token(&mut self, now: Time) {
         self.deadline.delivered(now);
         self.permit.iter_mut().for_each(|permit| permit.token(now));
+    }
+
+    pub fn saw_unknown(&mut self, now: Time) {
+        self.maybe_answered = true;
+        if self.is_llm {
+            self.token(now);
+        }
     }
 
     /// All that is left to wait for is the end of the stream.

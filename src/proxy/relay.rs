@@ -10,8 +10,9 @@ use crate::breaker::Event;
 use crate::clock;
 use crate::config::Protocol;
 use crate::policy::{Allowance, Ruling};
+use crate::protocol::json::Json;
 use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Signal, llm, mcp};
-use crate::wire::{Download, Edit, HeadersExt, Length, asks_to_upgrade};
+use crate::wire::{Broken, Download, Edit, HeadersExt, Length, asks_to_upgrade};
 
 impl Exchange<'_> {
     pub async fn relay(&mut self, download: &mut Download) -> Result<(), Stop> {
@@ -20,7 +21,7 @@ impl Exchange<'_> {
         let retry_after = (status.as_u16() >= 400).then(|| protocol::retry_after(&head.headers)).flatten();
         let by_status = Finding::Status { code: status.as_u16(), retry_after };
         if status == StatusCode::SWITCHING_PROTOCOLS {
-            asks_to_upgrade(self.request).then_some(()).ok_or(crate::wire::Broken)?;
+            asks_to_upgrade(self.request).then_some(()).ok_or(Broken)?;
             self.settle_all(Finding::Answered);
             self.start(download, Length::Absent, &[])?;
             return self.flush().await;
@@ -80,6 +81,7 @@ impl Exchange<'_> {
             _ => Some(body.clone()),
         };
         match &plain {
+            Some(plain) if download.ends_by_closing() && Json::new(plain).is_cut_short() => return Err(Broken.into()),
             Some(plain) => self.inspect(plain),
             None => self.count_uninspected(),
         }
@@ -154,7 +156,7 @@ impl Exchange<'_> {
         }
         // A batch's refusals go in at the start of the array.
         while beginning.trim_ascii().is_empty() {
-            beginning = self.wait(download.next()).await??.ok_or(crate::wire::Broken)?;
+            beginning = self.wait(download.next()).await??.ok_or(Broken)?;
         }
         if let Some(members) = beginning.trim_ascii_start().strip_prefix(b"[") {
             beginning = [b"[", &mcp::join(self.outbox.iter().map(|message| &message[..]), false)[..], b",", members]
@@ -181,6 +183,10 @@ impl Exchange<'_> {
             self.write(piece).await?;
             piece = Bytes::new();
             let Some(next) = self.wait(download.next()).await?? else { break };
+            let is_llm_stream = self.calls.iter().any(|pending| pending.call.answer == Answer::FirstToken);
+            if let Some(finding) = is_llm_stream.then(|| llm::read_piece(&next)).flatten() {
+                self.settle_all(finding);
+            }
             let now = clock::now();
             for call in &mut self.calls {
                 match call.call.answer {

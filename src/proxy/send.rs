@@ -35,9 +35,7 @@ impl Exchange<'_> {
         loop {
             match self.send_once(body, wants).await {
                 Err(Stop::Stale { unprocessed })
-                    if !wants.fresh
-                        && self.payload.is_whole
-                        && (unprocessed || self.calls.iter().all(|pending| pending.call.read_only)) =>
+                    if !wants.fresh && self.payload.is_whole && (unprocessed || self.only_reads()) =>
                 {
                     wants.fresh = true;
                 }
@@ -72,6 +70,9 @@ impl Exchange<'_> {
                 upstream.client.release(download, sink).await;
             }
             Err(Stop::Deadline | Stop::Stale { .. }) => lease.iter().for_each(|lease| lease.retire()),
+            Err(Stop::CallerGone) if self.calls.iter().any(|call| call.deadline.waited_enough(clock::now())) => {
+                lease.iter().for_each(|lease| lease.retire());
+            }
             _ => {}
         }
         received.map(|()| None)
@@ -99,6 +100,10 @@ impl Exchange<'_> {
         let head = self.wait(download.read_head()).await?;
         head.map_err(|error| unanswered(error, reused && clock::now().since(sent) < STALE_WITHIN))?;
         self.relay(download).await
+    }
+
+    fn only_reads(&self) -> bool {
+        !self.envelope.has_one_way && self.calls.iter().all(|pending| pending.call.read_only)
     }
 
     /// A stream that only listens does not hold up a shutdown.

@@ -13,7 +13,6 @@ use super::payload::Upload;
 use super::pending::Pending;
 use crate::breaker::Time;
 use crate::clock;
-use crate::protocol::mcp::{Id, Note};
 use crate::wire::Broken;
 
 /// How often an MCP call looks for a cancellation, or the reply to a question.
@@ -75,53 +74,6 @@ impl Exchange<'_> {
         };
         self.calls.iter_mut().for_each(|call| call.deadline.restart(moved));
         self.due()
-    }
-
-    pub fn read_notes(&mut self) {
-        let sessions = &self.route.upstream.sessions;
-        if sessions.notes_posted() == self.notes_read {
-            return;
-        }
-        let mut read = self.notes_read;
-        let notes = sessions.notes(self.session(), &mut read);
-        self.notes_read = read;
-        notes.into_iter().for_each(|(at, note)| self.apply(note, at));
-    }
-
-    pub fn apply(&mut self, note: Note, at: Time) {
-        match note {
-            Note::Asked(question) => self.ask(question, at),
-            Note::Replied(question) => self.drop_question(&question, at),
-            Note::Progress(token) => self.calls.iter_mut().for_each(|call| call.progressed(&token, at)),
-            // Without a session, an id may be another client's.
-            Note::Cancelled(_) if self.session().is_empty() => {}
-            Note::Cancelled(id) => self.call_with(&id).into_iter().for_each(|call| call.abandon(at, clock::now())),
-        }
-    }
-
-    fn ask(&mut self, question: Id, at: Time) {
-        const MAX_QUESTIONS: usize = 64;
-        let mut waiting = self.calls.iter_mut().filter(|call| call.owed && call.id().is_some()).peekable();
-        if waiting.peek().is_some() && self.questions.len() < MAX_QUESTIONS && !self.questions.contains(&question) {
-            waiting.for_each(|call| call.deadline.pause(at));
-            self.questions.push(question);
-        }
-    }
-
-    fn drop_question(&mut self, question: &Id, at: Time) {
-        self.questions.retain(|open| open != question);
-        if self.questions.is_empty() {
-            self.calls.iter_mut().for_each(|call| call.deadline.resume(at));
-        }
-    }
-
-    /// Prefers the exact id, since two large ones can round to the same number.
-    pub fn call_with(&mut self, id: &Id) -> Option<&mut Pending> {
-        let position = |fits: fn(&Id, &Id) -> bool| {
-            self.calls.iter().position(|call| call.owed && call.id().is_some_and(|own| fits(own, id)))
-        };
-        let position = position(Id::is_exactly).or_else(|| position(Id::eq))?;
-        self.calls.get_mut(position)
     }
 }
 

@@ -174,6 +174,14 @@ impl Download {
         }
     }
 
+    /// Whether a body that was cut looks the same as one that ended.
+    pub fn ends_by_closing(&self) -> bool {
+        let unframed = |head: &ResponseHeader| !head.headers.contains_key(header::TRANSFER_ENCODING);
+        matches!(self.source, Source::Http1 { .. })
+            && self.length() == Length::Unknown
+            && self.head().is_ok_and(unframed)
+    }
+
     /// Cancel-safe. A piece may be empty.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
         match &mut self.source {

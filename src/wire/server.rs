@@ -16,7 +16,8 @@ use super::{Caller, Drain, Reply, RequestBody, RequestHeader, Sink, Socket};
 
 /// How long to go on reading what a caller sends after its answer. Closing on unread bytes
 /// resets the connection, and the caller may then lose the answer.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_secs(30);
+const LINGER_PAUSE: Duration = Duration::from_secs(2);
 
 pub trait Service: Send + Sync + 'static {
     /// How long a connection may take over its next request's head.
@@ -72,7 +73,13 @@ async fn http1<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) -> Op
             let unread = !session.is_body_done();
             return close(session, reply, unread).await;
         }
-        let (stream, pipelined) = timeout(LINGER, session.reuse()).await.ok()?.ok()??.into_parts();
+        if !session.is_body_done() {
+            let discard =
+                async { while let Ok(Ok(Some(_))) = timeout(LINGER_PAUSE, session.read_body_bytes()).await {} };
+            timeout(LINGER, discard).await.ok()?;
+            session.is_body_done().then_some(())?;
+        }
+        let (stream, pipelined) = session.reuse().await.ok()??.into_parts();
         reader = Reader::back_from(stream)?;
         pipelined.inspect(|bytes| reader.unread(bytes));
     }
@@ -126,7 +133,7 @@ async fn close(session: HttpSession, reply: Reply, linger: bool) -> Option<()> {
     let closing = async {
         let _ = output.writer.shutdown().await;
         let mut scrap = Vec::with_capacity(if linger { 16 << 10 } else { 0 });
-        while linger && reader.read_buf(&mut scrap).await.is_ok_and(|read| read > 0) {
+        while linger && matches!(timeout(LINGER_PAUSE, reader.read_buf(&mut scrap)).await, Ok(Ok(1..))) {
             scrap.clear();
         }
     };

@@ -18,6 +18,7 @@ mod headers;
 mod inspection;
 mod llm;
 mod mcp;
+mod odd_answers;
 mod pooling;
 mod probing;
 mod readiness;

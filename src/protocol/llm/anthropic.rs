@@ -20,6 +20,7 @@ fn read_event(event: &Event) -> Option<Signal> {
         b"content_block_delta" | b"content_block_stop" | b"message_delta" => Some(Signal::Token),
         b"message_stop" => Some(Signal::End(Finding::Answered)),
         b"error" => Some(Signal::End(errors::within(data).unwrap_or(Finding::StreamError(500)))),
+        b"message_start" | b"content_block_start" => Some(Signal::Preamble),
         _ => None,
     }
 }

@@ -21,7 +21,8 @@ fn recognise(path: &str) -> Option<Operation<'_>> {
 
 /// A stream has no terminal event, only a last candidate with a `finishReason`.
 fn read_event(event: &Event) -> Option<Signal> {
-    let [error, candidates, feedback] = Json::new(&event.data).fields(["error", "candidates", "promptFeedback"])?;
+    let fields = ["error", "candidates", "promptFeedback", "usageMetadata"];
+    let [error, candidates, feedback, usage] = Json::new(&event.data).fields(fields)?;
     if let Some(finding) = error.and_then(errors::classify) {
         return Some(Signal::End(finding));
     }
@@ -34,7 +35,10 @@ fn read_event(event: &Event) -> Option<Signal> {
             is_token |= content.and_then(|content| content.get("parts")).is_some_and(Json::has_content);
         })
     });
-    finished.then_some(Signal::Finished).or(is_token.then_some(Signal::Token))
+    finished
+        .then_some(Signal::Finished)
+        .or(is_token.then_some(Signal::Token))
+        .or(candidates.or(feedback).or(usage).and(Some(Signal::Preamble)))
 }
 
 fn error_body(problem: &Problem) -> Value {

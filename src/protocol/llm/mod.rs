@@ -28,7 +28,8 @@ pub const CREDENTIALS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-
 pub struct Api {
     protocol: Protocol,
     recognise: fn(path: &str) -> Option<Operation<'_>>,
-    pub(super) read_event: fn(&Event) -> Option<Signal>,
+    /// `None` for an event that is not the provider's.
+    read_event: fn(&Event) -> Option<Signal>,
     pub(super) error_body: fn(&Problem) -> serde_json::Value,
     /// The `event:` line that makes the provider's SDK raise an error.
     error_event: &'static str,
@@ -75,7 +76,19 @@ pub fn read_body(body: &[u8]) -> Finding {
     errors::within(Json::new(body)).unwrap_or(Finding::Answered)
 }
 
+/// The same, in one piece of a body that streams as a JSON array.
+pub fn read_piece(piece: &[u8]) -> Option<Finding> {
+    let object = piece.get(memchr::memchr(b'{', piece)?..=memchr::memrchr(b'}', piece)?)?;
+    let mut found = None;
+    Json::new(&[b"[", object, b"]"].concat()).each_element(|element| found = found.or(errors::within(element)));
+    found
+}
+
 impl Api {
+    pub(super) fn read(&self, event: &Event) -> Option<Signal> {
+        (self.read_event)(event).or_else(|| (!is_keep_alive(event)).then_some(Signal::Unknown))
+    }
+
     pub fn error_event(&self, problem: &Problem, framing: Framing) -> Bytes {
         let body = (self.error_body)(problem);
         match framing {
@@ -83,6 +96,15 @@ impl Api {
             Framing::Lines => format!("{body}\n").into(),
         }
     }
+}
+
+/// Proxies in front of providers make up their own.
+fn is_keep_alive(event: &Event) -> bool {
+    let data = Json::new(&event.data);
+    let names = [event.name, data.get("type").unwrap_or(data).raw()].map(|name| name.to_ascii_lowercase());
+    let says =
+        |word: &str| names.iter().any(|name| name.len() < 16 && memchr::memmem::find(name, word.as_bytes()).is_some());
+    data.raw().is_empty() || !data.has_content() || ["ping", "alive", "heartbeat"].into_iter().any(says)
 }
 
 /// Tells apart the credentials that use a model. The hash's key is random, and never leaves the

@@ -31,5 +31,5 @@ fn read_event(event: &Event) -> Option<Signal> {
         .or(done.and_then(Json::as_bool).filter(|done| *done).and(Some(Finding::Answered)));
     let mut is_token = [response, thinking].into_iter().flatten().any(Json::has_content);
     message.and_then(|message| message.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
-    ended.map(Signal::End).or(is_token.then_some(Signal::Token))
+    ended.map(Signal::End).or(is_token.then_some(Signal::Token)).or(done.and(Some(Signal::Preamble)))
 }

@@ -37,20 +37,20 @@ fn read_event(event: &Event) -> Option<Signal> {
 }
 
 fn read_choices(choices: Json) -> Option<Signal> {
-    let mut signal = None;
+    let mut signal = Signal::Preamble;
     choices.each_element(|choice| {
         let [delta, text, finish] = choice.fields(["delta", "text", "finish_reason"]).unwrap_or_default();
         let mut is_token = text.is_some_and(Json::has_content);
         // Content, reasoning and tool calls go by many names, but a preamble has only the role.
         delta.and_then(|delta| delta.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
         match finish.filter(|reason| reason.has_content()).map(Json::raw) {
-            Some(b"\"error\"") => signal = Some(Signal::End(Finding::StreamError(500))),
-            Some(_) => signal = Some(Signal::Finished),
-            None if is_token && signal.is_none() => signal = Some(Signal::Token),
+            Some(b"\"error\"") => signal = Signal::End(Finding::StreamError(500)),
+            Some(_) => signal = Signal::Finished,
+            None if is_token && signal == Signal::Preamble => signal = Signal::Token,
             None => {}
         }
-    });
-    signal
+    })?;
+    Some(signal)
 }
 
 fn read_response_event(kind: &str, data: Json) -> Option<Signal> {
@@ -59,8 +59,8 @@ fn read_response_event(kind: &str, data: Json) -> Option<Signal> {
         "failed" => {
             Some(Signal::End(data.get("response").and_then(errors::within).unwrap_or(Finding::StreamError(500))))
         }
-        "created" | "queued" | "in_progress" => None,
-        step if step.ends_with(".added") => None,
+        "created" | "queued" | "in_progress" => Some(Signal::Preamble),
+        step if step.ends_with(".added") => Some(Signal::Preamble),
         _ => Some(Signal::Token),
     }
 }

@@ -11,7 +11,7 @@ use std::ops::Range;
 pub use id::Id;
 pub use reply::{as_event, error_message, join, own_error, status_for};
 pub use request::{describe, without};
-pub use response::read_messages;
+pub use response::{ends_show, read_messages};
 pub use transport::{Resumption, cancellation, endpoint, resumed_from, session, with_endpoint};
 
 /// The JSON-RPC side of one call.

@@ -37,3 +37,15 @@ fn read(message: Json) -> Option<Signal> {
 fn is_tool_error(result: Json) -> bool {
     result.get("isError").and_then(Json::as_bool) == Some(true)
 }
+
+/// Whether a response that is too large to read has this id, judged by its two ends. Servers put
+/// the id before the result or at the very end.
+pub fn ends_show(id: &Id, beginning: &[u8], end: &[u8]) -> bool {
+    let compact = |bytes: &[u8]| String::from_utf8_lossy(bytes).split_whitespace().collect::<String>();
+    let (member, beginning, end) = (compact(format!(r#""id":{id}"#).as_bytes()), compact(beginning), compact(end));
+    let envelope = beginning.split_once(r#""result":"#).or_else(|| beginning.split_once(r#""error":"#));
+    envelope.is_some_and(|(envelope, _)| {
+        envelope.contains(&format!("{member},"))
+            || [r"}", r#","jsonrpc":"2.0"}"#].iter().any(|close| end.ends_with(&format!("{member}{close}")))
+    })
+}

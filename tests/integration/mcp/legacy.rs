@@ -121,3 +121,18 @@ async fn a_cut_stream_answers_every_call_that_was_waiting_on_it() {
     session.feed.cut();
     assert_eq!([session.outcome("first").await, session.outcome("second").await], [INTERNAL_ERROR; 2]);
 }
+
+#[tokio::test]
+async fn a_result_too_large_to_read_answers_only_its_own_call() {
+    let large = "x".repeat(17 << 20);
+    let session = Session::usual("tools: {hung: {timeouts: {request: 3s}}}").await;
+    session.post(tool_call("waiting", "hung", "")).await;
+    session.post(tool_call("large", "export", "")).await;
+    session
+        .feed
+        .send(event(format!(r#"{{"result":{{"id":"waiting","text":"{large}"}},"jsonrpc":"2.0","id":"large"}}"#)));
+    let read = tokio::spawn(async move { session.stream.finish().await });
+    session.proxy.metric_reaches("fuseline_tool_timeout_total", &[("tool", "hung")], 1.0).await;
+    assert_eq!(session.proxy.circuit("api/tool/export").await["success_count"], 1);
+    read.abort();
+}

@@ -104,3 +104,24 @@ async fn a_broken_connection_is_a_failure_even_where_the_stream_could_resume() {
     assert!(answer.error_code(1).is_some());
     assert_eq!(proxy.verdict("api").await, "tool: cut_stream");
 }
+
+#[tokio::test]
+async fn a_server_that_closes_every_resumed_stream_cannot_defeat_the_deadline() {
+    let upstream = Upstream::always(Reply::sse().send(PRIMING_EVENT));
+    let proxy = Proxy::api(&upstream, "timeouts: {request: 300ms}").await;
+    proxy.rpc_in_session("api", tool_call(1, "search", "")).await;
+    crate::support::eventually("the timeout", async || {
+        let resume = proxy.get("/api").header("mcp-session-id", "session-1").header("last-event-id", "event-1");
+        resume.await.text().contains("timed out")
+    })
+    .await;
+    assert_eq!(proxy.verdict("api").await, "tool: timeout");
+}
+
+#[tokio::test]
+async fn a_task_result_that_ends_with_no_response_gets_an_error() {
+    let upstream = Upstream::always(Reply::sse().send(": working\n\n"));
+    let proxy = Proxy::api(&upstream, "").await;
+    let answer = proxy.rpc_in_session("api", crate::support::mcp::request(1, "tasks/result", json!({}))).await;
+    assert_eq!(answer.error_code(1), Some(-32603));
+}

@@ -1,0 +1,127 @@
+//! Applies what a stream says, and what the session's other requests say, to the pending calls.
+
+use super::exchange::Exchange;
+use super::pending::Pending;
+use super::sessions::Mail;
+use crate::breaker::Time;
+use crate::clock;
+use crate::protocol::mcp::{Id, Note};
+use crate::protocol::{Dialect, Signal};
+
+impl Exchange<'_> {
+    pub fn heed(&mut self, signal: Signal, now: Time) {
+        let quota_key = self.quota_key();
+        match signal {
+            Signal::Preamble | Signal::Token | Signal::Finished => self.calls.iter_mut().for_each(|call| {
+                (call.is_understood, call.maybe_answered) = (true, false);
+                if signal != Signal::Preamble {
+                    call.token(now);
+                    // With several choices, one may go on after another has finished.
+                    call.is_complete = signal == Signal::Finished;
+                }
+            }),
+            Signal::Unknown => {
+                self.calls.iter_mut().filter(|call| !call.is_understood).for_each(|call| call.saw_unknown(now))
+            }
+            // With a null id, an error answers no call that a client could name.
+            Signal::End(_) if matches!(self.dialect, Dialect::Mcp) && self.reply.status().is_some() => {}
+            Signal::End(finding) => {
+                self.settle_all(finding);
+                self.calls.iter_mut().for_each(|call| call.deadline.delivered(now));
+            }
+            Signal::Response(id, finding) => {
+                if let Some(call) = self.call_with(&id) {
+                    call.settle(finding, quota_key, now);
+                    call.answered(now);
+                }
+                self.forget_answered();
+            }
+            Signal::Progress(token) => self.note(Note::Progress(token), now),
+            Signal::Question(question) => self.note(Note::Asked(question), now),
+            Signal::Withdrawn(question) => self.note(Note::Replied(question), now),
+        }
+    }
+
+    /// What a server says on its listening stream concerns calls that other requests carry.
+    fn note(&mut self, note: Note, now: Time) {
+        let only_listens = self.route.mailbox.is_none() && self.calls.iter().all(|call| call.id().is_none());
+        if only_listens && !self.session().is_empty() {
+            self.route.upstream.sessions.post(self.session(), note, now);
+        } else {
+            self.apply(note, now);
+        }
+    }
+
+    /// The last call stays, since its deadline bounds the wait for the stream's end.
+    fn forget_answered(&mut self) {
+        if self.calls.iter().any(|call| call.owed) {
+            self.calls.retain(|call| call.owed);
+        }
+        if !self.calls.iter().any(|call| call.owed && call.id().is_some()) {
+            self.questions.clear();
+        }
+    }
+
+    pub fn read_mail(&mut self, mail: Mail) {
+        match mail {
+            Mail::Calls(calls) => self.calls.extend(calls),
+            Mail::Message(message) => self.outbox.push(message),
+            Mail::Failed(failures) => {
+                for (id, finding, message) in failures {
+                    let Some(call) = self.call_with(&id) else { continue };
+                    call.settle(finding, |_| 0, clock::now());
+                    call.owed = false;
+                    self.outbox.extend(message);
+                }
+                self.forget_answered();
+            }
+        }
+    }
+
+    pub fn read_notes(&mut self) {
+        let sessions = &self.route.upstream.sessions;
+        if sessions.notes_posted() == self.notes_read {
+            return;
+        }
+        let mut read = self.notes_read;
+        let notes = sessions.notes(self.session(), &mut read);
+        self.notes_read = read;
+        notes.into_iter().for_each(|(at, note)| self.apply(note, at));
+    }
+
+    fn apply(&mut self, note: Note, at: Time) {
+        match note {
+            Note::Asked(question) => self.ask(question, at),
+            Note::Replied(question) => self.drop_question(&question, at),
+            Note::Progress(token) => self.calls.iter_mut().for_each(|call| call.progressed(&token, at)),
+            // Without a session, an id may be another client's.
+            Note::Cancelled(_) if self.session().is_empty() => {}
+            Note::Cancelled(id) => self.call_with(&id).into_iter().for_each(|call| call.abandon(at, clock::now())),
+        }
+    }
+
+    fn ask(&mut self, question: Id, at: Time) {
+        const MAX_QUESTIONS: usize = 64;
+        let mut waiting = self.calls.iter_mut().filter(|call| call.owed && call.id().is_some()).peekable();
+        if waiting.peek().is_some() && self.questions.len() < MAX_QUESTIONS && !self.questions.contains(&question) {
+            waiting.for_each(|call| call.deadline.pause(at));
+            self.questions.push(question);
+        }
+    }
+
+    fn drop_question(&mut self, question: &Id, at: Time) {
+        self.questions.retain(|open| open != question);
+        if self.questions.is_empty() {
+            self.calls.iter_mut().for_each(|call| call.deadline.resume(at));
+        }
+    }
+
+    /// Prefers the exact id, since two large ones can round to the same number.
+    fn call_with(&mut self, id: &Id) -> Option<&mut Pending> {
+        let position = |fits: fn(&Id, &Id) -> bool| {
+            self.calls.iter().position(|call| call.owed && call.id().is_some_and(|own| fits(own, id)))
+        };
+        let position = position(Id::is_exactly).or_else(|| position(Id::eq))?;
+        self.calls.get_mut(position)
+    }
+}
