@@ -1,0 +1,1 @@
+{{ include "fuseline.objects" .Subcharts.fuseline }}

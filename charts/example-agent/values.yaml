@@ -1,0 +1,15 @@
+image: my-agent:1.0
+
+# The library chart's values.
+fuseline:
+  configText: |
+    defaults:
+      breaker:
+        failure_threshold: 5
+        recovery_timeout: 60s
+    upstreams:
+      search:
+        url: http://mcp-search:8080/mcp
+        timeouts: {request: 30s}
+      openai:
+        url: https://api.openai.com/v1

@@ -1,0 +1,128 @@
+{{/*
+The sidecar's spec, for the injector and for charts that add it themselves.
+The root context needs only .Values (as in this chart's values.yaml), .Chart and .Capabilities.
+*/}}
+
+{{- define "fuseline.image" -}}
+{{- $image := .Values.image -}}
+{{- if $image.digest -}}
+{{ $image.repository }}@{{ $image.digest }}
+{{- else -}}
+{{ $image.repository }}:{{ $image.tag | default .Chart.AppVersion }}
+{{- end -}}
+{{- end }}
+
+{{/* "true" for a native sidecar, and otherwise empty. */}}
+{{- define "fuseline.native" -}}
+{{- $choice := toString .Values.sidecar.native -}}
+{{- if eq $choice "auto" -}}
+  {{- if semverCompare ">=1.29.0-0" .Capabilities.KubeVersion.Version }}true{{ end -}}
+{{- else if eq $choice "true" }}true{{ end -}}
+{{- end }}
+
+{{/* All that a pod gains in one capture mode. Takes a dict of root, mode and configMap. */}}
+{{- define "fuseline.mode" -}}
+{{- $values := .root.Values -}}
+{{- if eq (int $values.sidecar.ports.proxy) (int $values.sidecar.ports.status) -}}
+  {{- fail "sidecar.ports.proxy and sidecar.ports.status must differ" -}}
+{{- end -}}
+sidecar:
+  {{- include "fuseline.mode.container" . | nindent 2 }}
+volumes:
+  {{- include "fuseline.mode.volumes" . | nindent 2 }}
+imagePullSecrets: {{ toJson $values.imagePullSecrets }}
+appEnv:
+  - name: FUSELINE_URL
+    value: http://127.0.0.1:{{ $values.sidecar.ports.proxy }}
+appVolumeMounts: []
+{{- end }}
+
+{{- define "fuseline.mode.container" -}}
+{{- $sidecar := .root.Values.sidecar -}}
+{{- $native := include "fuseline.native" .root -}}
+name: fuseline
+image: {{ include "fuseline.image" .root | quote }}
+imagePullPolicy: {{ .root.Values.image.pullPolicy }}
+{{- if $native }}
+restartPolicy: Always
+{{- end }}
+{{- /* Flags win over the file, so no edit can move what the app and the kubelet rely on. */}}
+args:
+  - run
+  - --config=/etc/fuseline/fuseline.yaml
+  - --config-map=$(POD_NAMESPACE)/{{ .configMap }}
+  {{- if $sidecar.watch.enabled }}
+  - --watch-config-map
+  {{- end }}
+  - --proxy-listen=127.0.0.1:{{ $sidecar.ports.proxy }}
+  - --status-listen=[::]:{{ $sidecar.ports.status }}
+  {{- if not $native }}
+  - --shutdown-delay={{ $sidecar.shutdownDelay }}
+  {{- end }}
+  - --log-level={{ $sidecar.logLevel }}
+env:
+  - name: POD_NAMESPACE
+    valueFrom:
+      fieldRef: {fieldPath: metadata.namespace}
+  {{- with $sidecar.env }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+{{- with $sidecar.secrets }}
+envFrom:
+  {{- range . }}
+  - secretRef: {name: {{ quote . }}}
+  {{- end }}
+{{- end }}
+ports:
+  - {name: fuseline-status, containerPort: {{ $sidecar.ports.status }}, protocol: TCP}
+{{- /* A native sidecar holds the app back until this passes, so it is asked often. */}}
+startupProbe:
+  httpGet: {path: /healthz, port: {{ $sidecar.ports.status }}}
+  periodSeconds: 1
+  failureThreshold: 60
+livenessProbe:
+  httpGet: {path: /healthz, port: {{ $sidecar.ports.status }}}
+  periodSeconds: 10
+  timeoutSeconds: 3
+{{- if $sidecar.readinessProbe }}
+readinessProbe:
+  httpGet: {path: /ready, port: {{ $sidecar.ports.status }}}
+  periodSeconds: 5
+  timeoutSeconds: 3
+  failureThreshold: 2
+{{- end }}
+resources: {{ toJson ($sidecar.resources | default dict) }}
+securityContext: {{ toJson ($sidecar.securityContext | default dict) }}
+terminationMessagePolicy: FallbackToLogsOnError
+volumeMounts:
+  {{- /* A directory: the kubelet never updates a subPath. */}}
+  - {name: fuseline-config, mountPath: /etc/fuseline, readOnly: true}
+  {{- if $sidecar.watch.enabled }}
+  - {name: fuseline-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+  {{- end }}
+  {{- with $sidecar.volumeMounts }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+{{- end }}
+
+{{- define "fuseline.mode.volumes" -}}
+{{- $sidecar := .root.Values.sidecar -}}
+{{- /* Optional, so that the sidecar starts and says what is missing, and the pod does not hang. */ -}}
+- name: fuseline-config
+  configMap: {name: {{ quote .configMap }}, optional: true}
+{{- if $sidecar.watch.enabled }}
+{{- /* Our own token, since the pod may have automountServiceAccountToken off. */}}
+- name: fuseline-token
+  projected:
+    sources:
+      - serviceAccountToken: {path: token, expirationSeconds: 3600}
+      - configMap:
+          name: kube-root-ca.crt
+          items: [{key: ca.crt, path: ca.crt}]
+      - downwardAPI:
+          items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]
+{{- end }}
+{{- with $sidecar.volumes }}
+{{ toYaml . }}
+{{- end }}
+{{- end }}

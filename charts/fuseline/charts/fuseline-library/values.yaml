@@ -1,0 +1,69 @@
+# No image is published: build one with `make image`, and push it to your own registry.
+image:
+  repository: fuseline
+  # Empty means the chart's appVersion.
+  tag: ""
+  # sha256:..., which wins over the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+
+# Such as [{name: registry}]. The Secrets must exist in the namespace of each pod.
+imagePullSecrets: []
+
+# The content of fuseline.yaml. For example:
+#   upstreams:
+#     search: {url: "http://mcp-search:8080/mcp"}
+config:
+  upstreams: {}
+
+# The same as text (--set-file), which wins over `config`. Helm sorts the keys of `config`,
+# so use this to keep comments, or the order of `match` routes.
+configText: ""
+
+configMap:
+  name: fuseline
+  # false: bring your own, with the key fuseline.yaml and the label fuseline.io/config: "true".
+  create: true
+
+sidecar:
+  # true: an init container that starts before the app, outlives it and lets Jobs finish.
+  # false: a classic container. auto: true on Kubernetes 1.29 and later.
+  native: auto
+  # How calls reach the proxy. none: the app calls $FUSELINE_URL/UPSTREAM.
+  capture: none
+  ports:
+    # On loopback, for the app.
+    proxy: 7470
+    # On the pod's address, for probes and Prometheus.
+    status: 7490
+  # How long a classic sidecar keeps accepting after SIGTERM, while the app finishes.
+  shutdownDelay: 10s
+  # false: open circuits never take the pod out of its Service.
+  readinessProbe: true
+  watch:
+    # Follow the ConfigMap through the API, so that an edit applies within a second and not
+    # when the kubelet next updates the mount. Lets the namespace's service accounts read it.
+    enabled: false
+    # Further ConfigMaps that they may read, for pods that choose their own.
+    extraConfigMaps: []
+  # debug, info, warn or error.
+  logLevel: info
+  # Secrets whose keys become the sidecar's variables, for ${NAME} in the configuration.
+  secrets: []
+  # Further variables, as in a container's `env`.
+  env: []
+  # Further volumes and the sidecar's mounts of them, such as an upstream's CA.
+  volumes: []
+  volumeMounts: []
+  resources:
+    requests: {cpu: 50m, memory: 32Mi}
+    limits: {memory: 256Mi}
+  # Meets the restricted Pod Security level, whatever the pod's own settings.
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 7470
+    runAsGroup: 7470
+    readOnlyRootFilesystem: true
+    allowPrivilegeEscalation: false
+    capabilities: {drop: [ALL]}
+    seccompProfile: {type: RuntimeDefault}
