@@ -2,10 +2,15 @@ SHELL := bash
 export PATH := $(CURDIR)/.tools/bin:$(PATH)
 
 FUSELINE_BIN ?= $(or $(CARGO_TARGET_DIR),target)/debug/fuseline
+IMAGE ?= fuseline:$(shell sed -n 's/^appVersion: //p' charts/fuseline/Chart.yaml)
+IMAGE_BUILDER ?= $(firstword $(foreach tool,docker podman buildah,$(shell command -v $(tool))))
+BUILD_BIN = $(if $(filter file,$(origin FUSELINE_BIN)),scripts/tool cmake && cargo build --locked)
+KUBE_TOOLS := python-kube helm helm3 kubectl kubernetes-validate
+KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m pytest $(PYTEST_ARGS)
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo test test-rust test-clients lint verify
+.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-cluster lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -13,7 +18,15 @@ demo:
 	@scripts/tool cmake
 	cargo run --locked -- demo
 
-test: test-rust test-clients
+image:
+	$(if $(IMAGE_BUILDER),,$(error make image needs docker, podman or buildah))
+	$(IMAGE_BUILDER) build $(IMAGE_ARGS) --tag "$(IMAGE)" .
+
+manifests:
+	@scripts/tool helm
+	python3 scripts/manifests.py
+
+test: test-rust test-clients test-kube test-monitoring
 
 test-rust:
 	@scripts/tool cmake promtool
@@ -22,16 +35,34 @@ test-rust:
 # Set FUSELINE_BIN to test a binary built elsewhere.
 # For a part of the suite: make test-clients PYTEST_ARGS='-k anthropic'
 test-clients:
-	@scripts/tool cmake python-clients node-clients
-	$(if $(filter file,$(origin FUSELINE_BIN)),cargo build --locked)
+	@scripts/tool python-clients node-clients
+	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/clients $(PYTEST_ARGS)
 
+test-kube:
+	@scripts/tool $(KUBE_TOOLS)
+	$(BUILD_BIN)
+	$(KUBE_PYTEST) tests/kube --ignore tests/kube/cluster
+
+test-monitoring:
+	@scripts/tool python-kube helm promtool prometheus
+	$(BUILD_BIN)
+	$(KUBE_PYTEST) tests/monitoring
+
+# It installs webhooks, so it never falls back on KUBECONFIG or the current context.
+test-cluster:
+	$(if $(TEST_KUBECONFIG),,$(error name a disposable API server: make test-cluster TEST_KUBECONFIG=FILE))
+	@scripts/tool $(KUBE_TOOLS)
+	$(BUILD_BIN)
+	TEST_KUBECONFIG="$(TEST_KUBECONFIG)" $(KUBE_PYTEST) tests/kube/cluster
+
 lint:
-	@scripts/tool cmake ruff shellcheck $(if $(PYTHON_SCRIPTS),mypy)
+	@scripts/tool cmake hadolint ruff shellcheck $(if $(PYTHON_SCRIPTS),mypy)
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	ruff check
 	ruff format --check
+	hadolint Dockerfile
 	shellcheck $(SHELL_SCRIPTS)
 	$(if $(PYTHON_SCRIPTS),mypy --strict $(PYTHON_SCRIPTS))
 
