@@ -3,6 +3,7 @@
 
 mod admin;
 mod breaker;
+mod capture;
 mod cli;
 mod clock;
 mod config;

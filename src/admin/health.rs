@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::breaker::{Circuit, Mode, State, Time};
+use crate::breaker::{Circuit, Event, Mode, State, Time};
 use crate::clock;
 use crate::sidecar::Sidecar;
 
@@ -29,6 +29,10 @@ pub struct Breaker {
     /// The HTTP status or JSON-RPC code behind the reason.
     pub last_failure_code: Option<i32>,
     pub retry_after: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub opaque_tunnels: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,7 +47,7 @@ pub struct Config {
 pub fn report(sidecar: &Sidecar) -> Health {
     let (table, now) = (sidecar.proxy.table(), clock::now());
     let mut breakers = IndexMap::new();
-    for upstream in table.upstreams.values() {
+    for upstream in table.all() {
         let used = upstream.circuits.all_named().into_iter().filter(|circuit| circuit.status(now).last_used.is_some());
         for circuit in [upstream.circuits.own.clone()].into_iter().chain(used) {
             breakers.insert(circuit.name.to_string(), Breaker::of(&circuit, now));
@@ -70,7 +74,11 @@ impl Breaker {
     fn of(circuit: &Circuit, now: Time) -> Self {
         let status = circuit.status(now);
         let stats = circuit.stats(|stats| stats.clone());
+        let opaque_tunnels = Some(stats.events(Event::OpaqueTunnel)).filter(|count| *count > 0);
         Self {
+            opaque_tunnels,
+            note: opaque_tunnels
+                .map(|_| "tools and models are not visible in its tunnels; see tls.intercept".to_owned()),
             state: status.state,
             mode: status.mode,
             failure_count: status.failure_count,

@@ -23,6 +23,7 @@ pub enum Outcome {
 pub enum Event {
     Timeout,
     Uninspected,
+    OpaqueTunnel,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -37,8 +37,8 @@ pub async fn run() -> anyhow::Result<()> {
     let directory = tempfile::tempdir()?;
     let file = directory.path().join("fuseline.yaml");
     std::fs::write(&file, config(upstream, 3, "60s"))?;
-    let sidecar = Sidecar::start(Source::new(&file), Overrides::default())?;
-    let (proxy, admin) = (sidecar.bound.proxy, sidecar.bound.admin);
+    let sidecar = Sidecar::start(Source::new(&file), Overrides::default(), &Default::default())?;
+    let (proxy, admin) = (sidecar.proxy.bound.proxy, sidecar.proxy.bound.admin);
 
     say("The upstream is healthy.")?;
     show(proxy, "/weather", 200).await?;

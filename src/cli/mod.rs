@@ -9,6 +9,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::capture;
+
 /// A circuit breaker for every upstream, MCP tool and LLM model that a pod calls
 #[derive(Parser)]
 #[command(name = "fuseline", version)]
@@ -21,6 +23,11 @@ enum Command {
     Demo,
     /// Serve the Kubernetes webhooks that inject sidecars and check ConfigMaps
     Injector(injector::Options),
+    /// Redirect this network namespace's outgoing TCP to the transparent listener
+    Redirect(capture::Rules),
+    /// Make the CA for tls.intercept and the app's trust bundle, and exit
+    #[command(mut_arg("ca_dir", |flag| flag.required(true)))]
+    Ca(capture::AuthorityFiles),
 }
 
 pub fn main() -> ExitCode {
@@ -28,6 +35,8 @@ pub fn main() -> ExitCode {
         Command::Run(options) => block_on(run::run(options)),
         Command::Check(options) => check::run(&options),
         Command::Injector(options) => block_on(injector::run(options)),
+        Command::Redirect(rules) => rules.apply().map(|()| ExitCode::SUCCESS),
+        Command::Ca(files) => files.open().map(|_| ExitCode::SUCCESS),
         Command::Demo => block_on(demo::run()),
     };
     ended.unwrap_or_else(|error| {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::capture::AuthorityFiles;
 use crate::config::Source;
 use crate::kube::{self, ConfigMapName};
 use crate::sidecar::{Overrides, Sidecar};
@@ -24,6 +25,8 @@ pub struct Options {
     #[command(flatten)]
     overrides: Overrides,
     #[command(flatten)]
+    ca: AuthorityFiles,
+    #[command(flatten)]
     logs: LogOptions,
 }
 
@@ -39,7 +42,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
     let source = Source::new(&options.config);
     let feed = source.feed();
-    let sidecar = Sidecar::start(source, options.overrides)?;
+    let sidecar = Sidecar::start(source, options.overrides, &options.ca)?;
     if let Some(config_map) = options.config_map.filter(|_| options.watch_config_map) {
         tokio::spawn(kube::watch(config_map, feed, sidecar.clone()));
     }

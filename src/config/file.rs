@@ -49,6 +49,10 @@ sections! {
         /// Threads that carry calls. By default, the container's CPU limit. A change needs a restart.
         workers: Option<Count>,
         readiness: Readiness,
+        /// What to do with a call by host that belongs to no upstream.
+        unmatched: Option<Unmatched>,
+        /// A proxy through which calls leave the pod.
+        egress: Egress,
         /// Who may use the proxy and admin listeners, besides loopback names.
         access: Access,
         shutdown: Shutdown,
@@ -65,10 +69,19 @@ sections! {
     Listen {
         /// Takes the app's calls.
         proxy: Option<Address>,
+        /// Takes connections that the pod's firewall rules redirect.
+        transparent: Option<Address>,
         /// Serves status, control and the web page.
         admin: Option<Address>,
         /// Serves only /healthz, /ready, /health and /metrics.
         status: Option<Address>,
+    }
+
+    Egress {
+        /// Its URL, with any user and password.
+        proxy: Option<String>,
+        /// Domains and CIDRs to reach directly.
+        no_proxy: Vec<String>,
     }
 
     Readiness {
@@ -108,11 +121,15 @@ sections! {
         max_circuits: Option<Count>,
         /// The most callers' connections at once.
         max_connections: Option<Count>,
+        /// The most circuits that `unmatched: guard` makes.
+        max_guarded_hosts: Option<Count>,
     }
 
     Upstream {
         /// Where calls go. Required.
         url: Option<String>,
+        /// Other hosts, with or without a port, whose calls belong to this upstream.
+        hosts: Vec<String>,
         protocol: Option<Protocol>,
         http_version: Option<HttpVersion>,
         /// The pod is not ready while this upstream is down.
@@ -129,6 +146,8 @@ sections! {
     }
 
     Tls {
+        /// End the app's TLS with the pod's own CA, to see tools and models in calls by host.
+        intercept: Option<bool>,
         /// PEM certificates to trust in place of the system's roots.
         ca_file: Option<String>,
         /// A PEM client certificate.
@@ -247,6 +266,9 @@ choices! {
 
     /// `auto` negotiates over TLS. In the clear it is HTTP/1.1, or HTTP/2 for gRPC.
     HttpVersion { #[default] Auto, Http1, Http2, }
+
+    /// `guard` makes a circuit for each host, from `defaults`.
+    Unmatched { #[default] Pass, Guard, Deny, }
 
     /// Whether a failed `tools/call` gets a JSON-RPC error, or a result with `isError`.
     ReplyAs { #[default] Error, ToolResult, }

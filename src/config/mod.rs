@@ -6,6 +6,7 @@ mod elsewhere;
 mod env;
 mod error;
 mod file;
+mod hosts;
 mod settings;
 mod snapshot;
 mod subjects;
@@ -24,7 +25,8 @@ use std::path::Path;
 
 pub use env::Env;
 pub use error::{Error, nearest};
-pub use file::{HttpVersion, Protocol, ReplyAs};
+pub use file::{HttpVersion, Protocol, ReplyAs, Unmatched};
+pub use hosts::Egress;
 pub use settings::{Judging, Settings, Timeouts};
 pub use snapshot::{Access, Config, Dns, Limits, Listen, McpReplies};
 pub use subjects::Subjects;
@@ -43,7 +45,7 @@ pub fn parse(bytes: &[u8], env: &Env) -> Result<Config, Error> {
         [_, second, ..] => return Err(Error::new("a second YAML document; remove the `---`").on_line(second.line)),
     };
     if env.is_elsewhere {
-        elsewhere::stand_in(root, "", env);
+        elsewhere::stand_in(root, ["", ""], env);
     }
     let file = de::from_node(root, env).map_err(|error| error.on_line(root.line))?;
     Config::resolve(&file, hash(&text), env).map_err(|error| Error { line: root.line_of(&error.path), ..error })

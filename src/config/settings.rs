@@ -38,6 +38,13 @@ pub struct Judging {
 }
 
 impl Settings {
+    /// For traffic that is only passed on: no circuit, and no deadline that the app did not set.
+    pub fn unguarded() -> Self {
+        let (never, connect) = (Duration::from_secs(365 * 86_400), Duration::from_secs(120));
+        let timeouts = Timeouts { connect, request: Some(never), max: never, ..timeouts(&file::Timeouts::default()) };
+        Self { timeouts, rules: Rules { mode: Mode::Off, ..Rules::default() }.into(), judging: Judging::default() }
+    }
+
     pub(super) fn resolve(layer: &file::Layer) -> Result<Self, Error> {
         Ok(Self {
             timeouts: timeouts(&layer.timeouts),

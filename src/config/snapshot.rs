@@ -9,11 +9,11 @@ use wildmatch::WildMatch;
 
 use super::env::Env;
 use super::error::{Error, Under, ensure};
-use super::file::{self, ReplyAs};
+use super::file::{self, ReplyAs, Unmatched};
 use super::settings::tool_variables;
 use super::upstream::Base;
 use super::values::Address;
-use super::{Settings, Upstream};
+use super::{Egress, Settings, Upstream, hosts};
 
 #[derive(Debug)]
 pub struct Config {
@@ -23,6 +23,10 @@ pub struct Config {
     pub workers: Option<usize>,
     pub fail_when_all_open: bool,
     pub access: Access,
+    /// `None` leaves it to the listener: one that others can reach denies.
+    pub unmatched: Option<Unmatched>,
+    pub egress: Option<Egress>,
+    pub defaults: Arc<Settings>,
     pub shutdown: Shutdown,
     pub dns: Dns,
     pub limits: Limits,
@@ -33,6 +37,7 @@ pub struct Config {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Listen {
     pub proxy: SocketAddr,
+    pub transparent: Option<SocketAddr>,
     pub admin: SocketAddr,
     pub status: Option<SocketAddr>,
 }
@@ -61,6 +66,7 @@ pub struct Limits {
     pub max_inspected_body: usize,
     pub max_buffered: usize,
     pub max_connections: usize,
+    pub max_guarded_hosts: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -72,7 +78,7 @@ pub struct McpReplies {
 
 impl Config {
     pub(super) fn resolve(given: &file::File, hash: String, env: &Env) -> Result<Self, Error> {
-        Settings::resolve(&given.defaults).under("defaults")?;
+        let defaults = Settings::resolve(&given.defaults).under("defaults")?.into();
         let base = Base {
             defaults: &given.defaults,
             tool_variables: &tool_variables(env)?,
@@ -84,8 +90,13 @@ impl Config {
             list.iter().map(|glob| WildMatch::new(&glob.trim().trim_end_matches('/').to_lowercase())).collect()
         };
         ensure(given.workers.is_none_or(|count| count.0 <= 256), "must be at most 256").under("workers")?;
+        let upstreams: Vec<_> = given.upstreams.iter().map(upstream).collect::<Result<_, _>>().under("upstreams")?;
+        hosts::check_interception(&upstreams).under("upstreams")?;
         Ok(Self {
             hash,
+            defaults,
+            unmatched: given.unmatched,
+            egress: Egress::resolve(&given.egress).under("egress")?,
             listen: listen(&given.listen).under("listen")?,
             workers: given.workers.map(|count| count.0 as usize),
             fail_when_all_open: given.readiness.fail_when_all_open.unwrap_or(true),
@@ -101,6 +112,7 @@ impl Config {
             limits: Limits {
                 max_inspected_body: given.limits.max_inspected_body.map_or(16 << 20, |size| size.0),
                 max_buffered: given.limits.max_buffered.map_or(128 << 20, |size| size.0),
+                max_guarded_hosts: given.limits.max_guarded_hosts.map_or(256, |count| count.0 as usize),
                 max_connections: given.limits.max_connections.map_or(10_000, |count| count.0 as usize),
             },
             mcp: McpReplies {
@@ -108,7 +120,7 @@ impl Config {
                 circuit_open_code: given.mcp.error_codes.circuit_open.unwrap_or(-32001),
                 reply_as: given.mcp.reply_as.unwrap_or_default(),
             },
-            upstreams: given.upstreams.iter().map(upstream).collect::<Result<_, _>>().under("upstreams")?,
+            upstreams,
         })
     }
 }
@@ -118,10 +130,16 @@ fn listen(given: &file::Listen) -> Result<Listen, Error> {
     let listen = Listen {
         proxy: or_loopback(given.proxy, 7470),
         admin: or_loopback(given.admin, 7480),
+        transparent: given.transparent.map(|address| address.0),
         status: given.status.map(|address| address.0),
     };
     let mut taken = Vec::new();
-    for (key, address) in [("proxy", Some(listen.proxy)), ("admin", Some(listen.admin)), ("status", listen.status)] {
+    for (key, address) in [
+        ("proxy", Some(listen.proxy)),
+        ("admin", Some(listen.admin)),
+        ("status", listen.status),
+        ("transparent", listen.transparent),
+    ] {
         let Some(address) = address.filter(|address| address.port() != 0) else { continue };
         ensure(!taken.contains(&address), "another listener has this address").under(key)?;
         taken.push(address);

@@ -31,8 +31,7 @@ impl Subjects {
         let patterns: Vec<_> =
             patterns.iter().map(|(name, given)| (WildMatch::new(name), layer(given, base))).collect();
 
-        let other = Settings::resolve(base)?.into();
-        let mut subjects = Self { exact: IndexMap::default(), globs: Vec::new(), other, routes: Vec::new() };
+        let mut subjects = Self::all_alike(Settings::resolve(base)?.into());
         for (glob, layer) in &patterns {
             subjects.globs.push((glob.clone(), Settings::resolve(layer).under(glob)?.into()));
         }
@@ -48,6 +47,10 @@ impl Subjects {
             }
         }
         Ok(subjects)
+    }
+
+    pub(super) fn all_alike(other: Arc<Settings>) -> Self {
+        Self { exact: IndexMap::default(), globs: Vec::new(), other, routes: Vec::new() }
     }
 
     pub fn get(&self, name: &str) -> &Arc<Settings> {

@@ -8,13 +8,17 @@ use indexmap::IndexMap;
 use super::env::Env;
 use super::error::{Error, Under, ensure};
 use super::file::{self, HttpVersion, Inherit, Protocol};
-use super::{Settings, Subjects, Tls, Url};
+use super::hosts::{self, Place};
+use super::{Origin, Settings, Subjects, Tls, Url};
 use crate::breaker::{Kind, Rulebook, Rules};
 
 #[derive(Debug)]
 pub struct Upstream {
     pub name: String,
     pub url: Url,
+    /// Where calls by host that belong to it are addressed.
+    pub places: Vec<Place>,
+    pub intercept: bool,
     pub protocol: Protocol,
     pub http_version: HttpVersion,
     pub critical: bool,
@@ -47,6 +51,8 @@ impl Upstream {
             file::Layer { timeouts: given.timeouts.clone(), breaker: given.breaker.clone() }.over(base.defaults);
         Ok(Self {
             name: name.to_owned(),
+            places: hosts::places(&url, &given.hosts).under("hosts")?,
+            intercept: given.tls.intercept.unwrap_or(false),
             protocol: given.protocol.unwrap_or_default(),
             http_version: given.http_version.unwrap_or_default(),
             critical: given.critical.unwrap_or(false),
@@ -58,6 +64,25 @@ impl Upstream {
             max_circuits: base.max_circuits,
             url,
         })
+    }
+
+    /// Stands for a host that the file does not name.
+    pub fn stranger(origin: &Origin, settings: Arc<Settings>) -> Self {
+        Self {
+            name: origin.name(),
+            url: Url { origin: origin.clone(), path: "/".to_owned(), query: None },
+            places: Vec::new(),
+            intercept: false,
+            protocol: Protocol::Http,
+            http_version: HttpVersion::Auto,
+            critical: false,
+            headers: Vec::new(),
+            tls: Tls::default(),
+            tools: Subjects::all_alike(settings.clone()),
+            models: Subjects::all_alike(settings.clone()),
+            own: settings,
+            max_circuits: 0,
+        }
     }
 
     pub fn settings(&self, kind: Kind, subject: &str) -> &Arc<Settings> {

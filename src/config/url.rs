@@ -22,6 +22,28 @@ pub struct Url {
     pub query: Option<String>,
 }
 
+impl Origin {
+    /// From `host` or `host:port`, as a caller writes it.
+    pub fn of(authority: &str, secure: bool, default_port: u16) -> Option<Self> {
+        let authority = authority.parse::<Authority>().ok().filter(|parsed| !parsed.as_str().contains('@'))?;
+        let host = authority.host().trim_matches(['[', ']']).to_ascii_lowercase();
+        let has_port = authority.as_str().len() > authority.host().len();
+        let port = if has_port { authority.port_u16()? } else { default_port };
+        (1..=253).contains(&host.len()).then_some(Self { secure, host, port, authority })
+    }
+
+    /// The same, on a port that is known whatever `authority` says.
+    pub fn at(authority: &str, secure: bool, port: u16) -> Option<Self> {
+        Self::of(authority, secure, port).map(|origin| Self { port, ..origin })
+    }
+
+    /// `host:port`, always with the port.
+    pub fn name(&self) -> String {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+}
+
 impl Url {
     pub fn parse(text: &str) -> Result<Self, Error> {
         let text = text.trim();

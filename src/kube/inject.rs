@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::patch::{Patch, items, text};
 use super::template::{Additions, Template};
+use super::transparent::{self, REDIRECT};
 use crate::config::nearest;
 
 const PREFIX: &str = "fuseline.io/";
@@ -29,7 +30,13 @@ impl<'a> Injection<'a> {
 
     /// The patch's operations, or why the pod is refused.
     pub fn patch(&mut self, namespace: &str) -> Result<Vec<Value>, String> {
-        if self.is_exempt(namespace) {
+        if let Some(sidecar) = self.container(SIDECAR) {
+            // A mesh's injector may have run since this one did.
+            return self
+                .container(REDIRECT)
+                .map_or(Ok(()), |_| transparent::check(self.pod, sidecar))
+                .map(|()| Vec::new());
+        } else if self.is_exempt(namespace) {
             return Ok(Vec::new());
         }
         let template = self.template;
@@ -40,6 +47,7 @@ impl<'a> Injection<'a> {
             template.additions(&mode, config_map).map_err(|error| format!("{PREFIX}capture: {error}"))?;
         self.set_resources(&mut additions.sidecar)?;
         self.add_secrets(&mut additions.sidecar)?;
+        self.set_up_redirect(&mut additions)?;
         self.warn(namespace, config_map);
 
         let mut patch = Patch::new(self.pod);
@@ -51,6 +59,7 @@ impl<'a> Injection<'a> {
         } else {
             patch.append("/spec/containers", vec![additions.sidecar]);
         }
+        patch.append("/spec/initContainers", additions.init_containers);
         if let Some(clash) =
             additions.volumes.iter().find(|volume| has(items(self.pod, "/spec/volumes"), "/name", volume))
         {
@@ -72,11 +81,24 @@ impl<'a> Injection<'a> {
             || namespace == "kube-system"
             || self.template.excluded_namespaces.iter().any(|excluded| excluded == namespace)
             || systems.contains(&"windows")
-            || self.containers().any(|container| text(container, "/name") == SIDECAR)
     }
 
-    fn containers(&self) -> impl Iterator<Item = &'a Value> + use<'a> {
-        items(self.pod, "/spec/initContainers").iter().chain(items(self.pod, "/spec/containers"))
+    fn container(&self, name: &str) -> Option<&'a Value> {
+        let mut all = items(self.pod, "/spec/initContainers").iter().chain(items(self.pod, "/spec/containers"));
+        all.find(|container| text(container, "/name") == name)
+    }
+
+    fn set_up_redirect(&self, additions: &mut Additions) -> Result<(), String> {
+        let mut containers = additions.init_containers.iter_mut();
+        let Some(redirect) = containers.find(|container| text(container, "/name") == REDIRECT) else { return Ok(()) };
+        transparent::check(self.pod, &additions.sidecar)?;
+        let mut args = items(redirect, "/args").to_vec();
+        for (name, list) in transparent::ANNOTATIONS.into_iter().filter_map(|name| Some((name, self.annotation(name)?)))
+        {
+            args.push(transparent::flag(name, list).map_err(|error| format!("{PREFIX}{name}: {error}"))?.into());
+        }
+        set(redirect, &["args"], args.into());
+        Ok(())
     }
 
     fn annotation(&self, name: &str) -> Option<&'a str> {
@@ -86,10 +108,20 @@ impl<'a> Injection<'a> {
     /// Variables go first, so that the app's own can refer to them as `$(NAME)`.
     fn extend_containers(&mut self, patch: &mut Patch, list: &str, additions: &Additions) {
         for (index, container) in items(self.pod, list).iter().enumerate() {
-            patch.prepend(
-                &format!("{list}/{index}/env"),
-                missing(&additions.app_env, items(container, "/env"), "/name"),
-            );
+            let own = |variable: &Value| {
+                let mut names = items(container, "/env").iter().map(|own| text(own, "/name"));
+                names.find(|name| name.eq_ignore_ascii_case(text(variable, "/name")))
+            };
+            let mut kept: Vec<_> =
+                additions.app_env.iter().filter_map(own).filter(|name| *name != "FUSELINE_URL").collect();
+            kept.sort_unstable();
+            kept.dedup();
+            if !kept.is_empty() {
+                let (name, kept) = (text(container, "/name"), kept.join(", "));
+                self.warnings.push(format!("container {name} sets {kept} itself, so Fuseline leaves that as it is"));
+            }
+            let added = additions.app_env.iter().filter(|variable| own(variable).is_none()).cloned().collect();
+            patch.prepend(&format!("{list}/{index}/env"), added);
             let mounts = missing(&additions.app_volume_mounts, items(container, "/volumeMounts"), "/mountPath");
             patch.append(&format!("{list}/{index}/volumeMounts"), mounts);
         }
@@ -132,7 +164,8 @@ impl<'a> Injection<'a> {
     }
 
     fn warn(&mut self, namespace: &str, config_map: &str) {
-        let known = || RESOURCES.iter().map(|(name, ..)| *name).chain(OTHER_ANNOTATIONS);
+        let known =
+            || RESOURCES.iter().map(|(name, ..)| *name).chain(OTHER_ANNOTATIONS).chain(transparent::ANNOTATIONS);
         let given = self.pod.pointer("/metadata/annotations").and_then(Value::as_object).into_iter().flatten();
         for name in
             given.filter_map(|(key, _)| key.strip_prefix(PREFIX)).filter(|name| known().all(|known| known != *name))

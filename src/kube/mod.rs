@@ -5,6 +5,7 @@ mod inject;
 mod patch;
 mod server;
 mod template;
+mod transparent;
 mod watch;
 
 use k8s_openapi::api::core::v1::ConfigMap;

@@ -23,6 +23,8 @@ pub struct Template {
 #[serde(default, rename_all = "camelCase")]
 pub struct Additions {
     pub sidecar: Value,
+    /// These run after the app's own, which therefore keep their network.
+    pub init_containers: Vec<Value>,
     pub volumes: Vec<Value>,
     pub image_pull_secrets: Vec<Value>,
     pub app_env: Vec<Value>,

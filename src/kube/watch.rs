@@ -42,7 +42,7 @@ pub async fn watch(config_map: ConfigMapName, feed: Feed, sidecar: Arc<Sidecar>)
         if let Err(error) = ended.or_else(|error| if is_expiry(&error) { Ok(()) } else { Err(error) }) {
             let was_healthy = set_healthy(false) == Some(true);
             if was_healthy || !std::mem::replace(&mut complained, true) {
-                tracing::warn!(%config_map, error = format!("{error:#}"), "cannot watch the ConfigMap");
+                tracing::warn!(%config_map, %error, "cannot watch the ConfigMap");
             }
         }
         // Jittered, so that a fleet does not return to the API server all at once.

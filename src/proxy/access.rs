@@ -9,11 +9,7 @@ use http::{Response, StatusCode, header};
 
 use crate::config::Access;
 use crate::protocol::refusal;
-use crate::wire::HeadersExt;
-
-pub fn authority(head: &Parts) -> Option<&str> {
-    head.uri.authority().map(|authority| authority.as_str()).or_else(|| head.headers.text(header::HOST))
-}
+use crate::wire::authority;
 
 /// The refusal of a request whose `Host` or `Origin` is foreign to the listener at `listener`.
 pub fn check(head: &Parts, access: &Access, listener: SocketAddr) -> Result<(), Box<Response<Bytes>>> {

@@ -83,11 +83,11 @@ impl Exchange<'_> {
         if let Some(rpc) = call.call.rpc.as_ref().filter(|rpc| self.sent && rpc.is_cancelled_by_message())
             && let Some((head, body)) = mcp::cancellation(self.request, &rpc.id)
         {
-            let upstream = self.route.upstream.clone();
+            let (upstream, client) = (self.route.upstream.clone(), self.route.client.clone());
             let target = self.route.mailbox.as_ref().map_or(&self.route.target, |mailbox| &mailbox.target).clone();
             let busy = self.proxy.drain.busy();
             tokio::spawn(async move {
-                let _ = upstream.client.fetch(&head, &target, &upstream.edits(), body, CANCEL_WITHIN).await;
+                let _ = client.fetch(&head, &target, &upstream.edits(), body, CANCEL_WITHIN).await;
                 drop(busy);
             });
         }

@@ -70,7 +70,8 @@ pub async fn carry(proxy: &Proxy, table: &Table, route: Route<'_>, caller: &mut 
     if let Some(upstream) = converse(proxy, table, route, caller, &mut busy).await
         && let Some(caller) = caller.take_socket()
     {
-        Box::pin(tunnel::splice(caller, upstream, &proxy.drain, busy)).await;
+        drop(busy);
+        Box::pin(tunnel::splice(caller, upstream, &proxy.drain, false)).await;
     }
 }
 
@@ -220,7 +221,7 @@ impl<'a> Exchange<'a> {
     }
 }
 
-fn trouble(refusal: &Refusal) -> Trouble {
+pub fn trouble(refusal: &Refusal) -> Trouble {
     let Refusal { circuit, retry_after, status } = refusal;
     if circuit.kind == Kind::Quota {
         return Trouble::RateLimited { retry_after: *retry_after };

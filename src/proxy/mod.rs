@@ -1,9 +1,12 @@
-//! The data path: `route` finds a request's upstream, and `exchange` is the life of its call.
+//! The data path: `ingress` takes a request, `route` finds a request's upstream, and `exchange` is the life of its call.
 
 pub mod access;
 mod conclude;
+mod connections;
 mod events;
 mod exchange;
+mod hosts;
+mod ingress;
 mod payload;
 mod pending;
 mod relay;
@@ -16,29 +19,42 @@ mod tunnel;
 mod wait;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+pub use ingress::Front;
 pub use table::{Table, Upstream};
 
-use crate::config::Config;
+use crate::capture::Authority;
+use crate::config::{Config, Listen};
 use crate::policy::Buffers;
-use crate::wire::{Caller, Drain, Service};
-use crate::{clock, telemetry};
+use crate::wire::Drain;
 
 pub struct Proxy {
     table: ArcSwap<Table>,
     pub drain: Arc<Drain>,
     pub buffers: Buffers,
+    /// Where it listens, with the ports that were chosen for port 0.
+    pub bound: Listen,
+    authority: Option<Authority>,
 }
 
 impl Proxy {
-    pub fn new(config: Config) -> Self {
-        Self {
-            table: ArcSwap::from_pointee(Table::new(config, None)),
-            drain: Arc::default(),
-            buffers: Buffers::default(),
+    pub fn new(config: Config, bound: Listen, authority: Option<Authority>) -> Self {
+        let table = ArcSwap::from_pointee(Table::new(config, None));
+        let proxy = Self { table, drain: Arc::default(), buffers: Buffers::default(), bound, authority };
+        proxy.warn_of_missing_authority();
+        proxy
+    }
+
+    fn warn_of_missing_authority(&self) {
+        for upstream in
+            self.table().config.upstreams.iter().filter(|upstream| upstream.intercept && self.authority.is_none())
+        {
+            tracing::warn!(
+                upstream = upstream.name,
+                "tls.intercept needs --ca-dir; this upstream's tunnels stay opaque"
+            );
         }
     }
 
@@ -49,25 +65,6 @@ impl Proxy {
     /// Calls in flight finish under the table that they began with.
     pub fn reload(&self, config: Config) {
         self.table.store(Table::new(config, Some(&self.table())).into());
-    }
-}
-
-impl Service for Proxy {
-    /// Longer than any client's pool keeps a connection, so that the client is the one to close.
-    const IDLE: Duration = Duration::from_secs(15 * 60);
-
-    async fn call(&self, caller: &mut Caller) {
-        let started = clock::now();
-        let busy = self.drain.busy();
-        let table = self.table();
-        let mut upstream = "";
-        match route::by_name(&table, &caller.head) {
-            Ok(route) => {
-                upstream = &route.upstream.config.name;
-                exchange::carry(self, &table, route, caller, busy).await;
-            }
-            Err(refusal) => caller.reply.send(*refusal).await,
-        }
-        telemetry::log_access(caller, upstream, started);
+        self.warn_of_missing_authority();
     }
 }

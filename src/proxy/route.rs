@@ -8,12 +8,15 @@ use percent_encoding::percent_decode_str;
 
 use super::sessions::Mailbox;
 use super::{Table, Upstream, access};
-use crate::config::{Url, nearest};
+use crate::config::{Origin, Url, nearest};
 use crate::protocol::refusal;
-use crate::wire::RequestHeader;
+use crate::upstream::Client;
+use crate::wire::{self, RequestHeader};
 
 pub struct Route<'a> {
     pub upstream: &'a Arc<Upstream>,
+    pub client: &'a Arc<Client>,
+    by_name: bool,
     /// The path and query that the upstream gets.
     pub target: String,
     /// Set if the answer will come on another request's stream.
@@ -26,7 +29,7 @@ pub fn by_name<'a>(table: &'a Table, head: &RequestHeader) -> Result<Route<'a>, 
     if access::is_cross_site(head) {
         return Err(refuse(StatusCode::FORBIDDEN, "forbidden", "A web page may not use this proxy"));
     }
-    let path = str::from_utf8(head.raw_path()).ok().filter(|path| path.starts_with('/'));
+    let path = Some(path(head)).filter(|path| path.starts_with('/') && head.raw_path_is_utf8());
     let path =
         path.ok_or_else(|| refuse(StatusCode::BAD_REQUEST, "bad_request", "Expected a path such as /UPSTREAM/rest"))?;
     let named = path.get(1..).unwrap_or_default();
@@ -37,12 +40,33 @@ pub fn by_name<'a>(table: &'a Table, head: &RequestHeader) -> Result<Route<'a>, 
         let message = format!("No upstream is named \"{name}\"{}", hint.unwrap_or_default());
         return Err(refuse(StatusCode::NOT_FOUND, "unknown_upstream", &message));
     };
-    if let Some(mailbox) = upstream.sessions.mailbox(path) {
-        return Ok(Route { upstream, target: mailbox.target.clone(), mailbox: Some(mailbox) });
-    }
-    let target = join(&upstream.config.url, rest)
+    let mailbox = upstream.sessions.mailbox(path);
+    let target = mailbox.as_ref().map(|mailbox| mailbox.target.clone()).or_else(|| join(&upstream.config.url, rest));
+    let target = target
         .ok_or_else(|| refuse(StatusCode::BAD_REQUEST, "bad_request", "The path leads out of the upstream's URL"))?;
-    Ok(Route { upstream, target, mailbox: None })
+    Ok(Route { upstream, client: &upstream.client, by_name: true, target, mailbox })
+}
+
+/// The server that a request in absolute form is for.
+pub fn absolute(head: &RequestHeader) -> Option<Origin> {
+    let (scheme, authority, _) = split_absolute(head)?;
+    let secure = scheme.eq_ignore_ascii_case("https");
+    (secure || scheme.eq_ignore_ascii_case("http"))
+        .then(|| Origin::of(authority, secure, if secure { 443 } else { 80 }))?
+}
+
+/// A request's path and query, in whichever form it came.
+pub fn path(head: &RequestHeader) -> &str {
+    let as_sent =
+        || str::from_utf8(head.raw_path()).unwrap_or_else(|_| head.uri.path_and_query().map_or("", |it| it.as_str()));
+    split_absolute(head).map_or_else(as_sent, |(_, _, path)| path)
+}
+
+fn split_absolute(head: &RequestHeader) -> Option<(&str, &str, &str)> {
+    let raw = Some(head.raw_path()).filter(|raw| !raw.starts_with(b"/"))?;
+    let (scheme, rest) = str::from_utf8(raw).ok()?.split_once("://")?;
+    let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    Some((scheme, authority, path))
 }
 
 fn join(url: &Url, rest: &str) -> Option<String> {
@@ -71,7 +95,12 @@ fn climbs_out(path: &str) -> bool {
         })
 }
 
-impl Route<'_> {
+impl<'a> Route<'a> {
+    pub fn by_host(upstream: &'a Arc<Upstream>, client: &'a Arc<Client>, path: &str) -> Self {
+        let target = if path.starts_with(['/', '*']) { path.to_owned() } else { format!("/{path}") };
+        Self { upstream, client, by_name: false, mailbox: upstream.sessions.mailbox(&target), target }
+    }
+
     pub fn path(&self) -> &str {
         self.target.split('?').next().unwrap_or_default()
     }
@@ -90,20 +119,23 @@ impl Route<'_> {
     /// The path at which the caller finds the upstream's `target`.
     pub fn visible(&self, target: &str) -> String {
         let config = &self.upstream.config;
-        format!("/{}{}", config.name, config.url.rest(target).unwrap_or(target))
+        if self.by_name {
+            format!("/{}{}", config.name, config.url.rest(target).unwrap_or(target))
+        } else {
+            target.to_owned()
+        }
     }
 
     /// A `Location` that points back at the upstream, as one that points at the proxy.
     pub fn relocate(&self, location: &str, request: &RequestHeader) -> Option<HeaderValue> {
         let url = &self.upstream.config.url;
-        let target = self.resolve(location)?;
+        let target = self.by_name.then(|| self.resolve(location))??;
         // The bare name stands for the URL with its trailing slash, so that redirect would loop.
         let rest = url.rest(&target)?;
         if !rest.starts_with('/') && url.path != url.prefix() {
             return None;
         }
-        let proxy =
-            access::authority(request).filter(|_| location.contains("//")).map(|proxy| format!("http://{proxy}"));
+        let proxy = wire::authority(request).filter(|_| location.contains("//")).map(|proxy| format!("http://{proxy}"));
         (proxy.unwrap_or_default() + &self.visible(&target)).try_into().ok()
     }
 }

@@ -29,9 +29,9 @@ impl Exchange<'_> {
     /// Gives the upstream's connection if it switched protocols.
     pub async fn send(&mut self, body: &mut RequestBody) -> Result<Option<Socket>, Stop> {
         self.reply.proceed().await.map_err(|_| Stop::CallerGone)?;
-        let grpc = self.request.version == http::Version::HTTP_2
-            && self.request.headers.media_type().starts_with("application/grpc");
-        let mut wants = Wants { upgrade: asks_to_upgrade(self.request), grpc, fresh: false };
+        let http2 = self.request.version == http::Version::HTTP_2;
+        let grpc = http2 && self.request.headers.media_type().starts_with("application/grpc");
+        let mut wants = Wants { upgrade: asks_to_upgrade(self.request), http2, grpc, fresh: false };
         loop {
             match self.send_once(body, wants).await {
                 Err(Stop::Stale { unprocessed })
@@ -45,13 +45,13 @@ impl Exchange<'_> {
     }
 
     async fn send_once(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Option<Socket>, Stop> {
-        let upstream = self.route.upstream;
-        let Leg { connection, reused, lease } = match upstream.client.pooled(wants, clock::now()) {
+        let (upstream, client) = (self.route.upstream, self.route.client);
+        let Leg { connection, reused, lease } = match client.pooled(wants, clock::now()) {
             Some(leg) => leg,
             None => Box::pin(self.connect(body, wants)).await?,
         };
         let edits = self.edits(upstream);
-        let outbound = upstream.client.outbound(self.request, &self.route.target, &edits, self.payload.length);
+        let outbound = client.outbound(self.request, &self.route.target, &edits, self.payload.length);
         let (mut sink, mut download) = connection.send(&outbound).map_err(|error| unanswered(error, reused))?;
         self.sent = true;
         self.upload.set(Upload::Begun);
@@ -67,7 +67,7 @@ impl Exchange<'_> {
                 return Ok(download.into_socket(sink));
             }
             Ok(()) | Err(Stop::ServerError(..)) if matches!(self.upload.get(), Upload::Done(_)) => {
-                upstream.client.release(download, sink).await;
+                client.release(download, sink).await;
             }
             Err(Stop::Deadline | Stop::Stale { .. }) => lease.iter().for_each(|lease| lease.retire()),
             Err(Stop::CallerGone) if self.calls.iter().any(|call| call.deadline.waited_enough(clock::now())) => {
@@ -80,7 +80,7 @@ impl Exchange<'_> {
 
     async fn connect(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Leg, Stop> {
         let limit = self.calls.iter().map(|call| call.settings.timeouts.connect).max().unwrap_or_default();
-        let (client, is_whole) = (&self.route.upstream.client, self.payload.is_whole);
+        let (client, is_whole) = (self.route.client, self.payload.is_whole);
         tokio::select! {
             connected = self.wait(client.connect(wants, limit)) => {
                 connected?.map_err(|reason| Stop::Fault(Finding::Unreachable(reason), Trouble::Unreachable))

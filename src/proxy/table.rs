@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
+use super::hosts::Hosts;
 use super::sessions::Sessions;
 use crate::breaker::{Circuits, Time};
 use crate::clock;
 use crate::config::{self, Config};
-use crate::upstream::{Client, Resolver};
+use crate::upstream::{Client, Network};
 
 pub struct Table {
     pub config: Config,
     pub upstreams: IndexMap<String, Arc<Upstream>, foldhash::fast::RandomState>,
-    resolver: Arc<Resolver>,
+    pub(super) hosts: Hosts,
+    pub(super) network: Arc<Network>,
 }
 
 pub struct Upstream {
@@ -25,19 +27,28 @@ pub struct Upstream {
 
 impl Table {
     pub fn new(config: Config, previous: Option<&Self>) -> Self {
-        let same_dns = previous.filter(|previous| previous.resolver.settings == config.dns);
-        let resolver = same_dns.map_or_else(|| Resolver::new(&config.dns), |previous| previous.resolver.clone());
+        let (dns, egress) = (&config.dns, config.egress.as_ref());
+        let network = previous.map(|previous| previous.network.clone()).filter(|network| network.is(dns, egress));
+        let network = network.unwrap_or_else(|| Network::new(dns, egress));
         let upstream = |upstream: &Arc<config::Upstream>| {
             let previous = previous.and_then(|previous| previous.upstreams.get(&upstream.name));
             let previous = previous.filter(|previous| previous.config.url == upstream.url);
-            (upstream.name.clone(), Upstream::new(upstream, previous.map(|it| &**it), &resolver).into())
+            (upstream.name.clone(), Upstream::new(upstream, previous.map(|it| &**it), &network).into())
         };
-        Self { upstreams: config.upstreams.iter().map(upstream).collect(), config, resolver }
+        let upstreams: IndexMap<_, _, _> = config.upstreams.iter().map(upstream).collect();
+        let table = Self { hosts: Hosts::new(upstreams.values()), upstreams, config, network };
+        previous.inspect(|previous| table.adopt_strangers(previous));
+        table
+    }
+
+    /// The configured upstreams, and then the guarded hosts.
+    pub fn all(&self) -> Vec<Arc<Upstream>> {
+        self.upstreams.values().cloned().chain(self.guarded()).collect()
     }
 
     /// The work that time alone brings about.
     pub fn sweep(&self, now: Time) {
-        for upstream in self.upstreams.values() {
+        for upstream in self.all() {
             upstream.circuits.sweep(now);
             upstream.sessions.sweep(now);
         }
@@ -45,7 +56,7 @@ impl Table {
 }
 
 impl Upstream {
-    fn new(config: &Arc<config::Upstream>, previous: Option<&Self>, resolver: &Arc<Resolver>) -> Self {
+    pub(super) fn new(config: &Arc<config::Upstream>, previous: Option<&Self>, network: &Arc<Network>) -> Self {
         let now = clock::now();
         let circuits = match previous {
             Some(previous) => {
@@ -56,10 +67,10 @@ impl Upstream {
         };
         let connects_alike = |previous: &&Self| {
             (&previous.config.tls, previous.config.http_version) == (&config.tls, config.http_version)
-                && previous.client.uses(resolver)
+                && previous.client.uses(network)
         };
         let client = previous.filter(connects_alike).map(|previous| previous.client.clone()).unwrap_or_else(|| {
-            Client::new(&config.name, &config.url.origin, &config.tls, config.http_version, resolver.clone()).into()
+            Client::new(&config.name, &config.url.origin, &config.tls, config.http_version, network.clone()).into()
         });
         let sessions = previous.map(|previous| previous.sessions.clone()).unwrap_or_default();
         Self { config: config.clone(), circuits, client, sessions }

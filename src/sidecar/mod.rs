@@ -16,6 +16,7 @@ use tokio::sync::Semaphore;
 pub use reload::{Overrides, Reloads};
 
 use crate::admin::{Admin, Status};
+use crate::capture::AuthorityFiles;
 use crate::clock;
 use crate::config::{Listen, Source, Watcher};
 use crate::proxy::Proxy;
@@ -24,45 +25,47 @@ use crate::wire::{self, Service, Socket};
 pub struct Sidecar {
     pub proxy: Arc<Proxy>,
     pub reloads: Mutex<Reloads>,
-    /// Where it listens, with the ports that were chosen for port 0.
-    pub bound: Listen,
     overrides: Overrides,
     connections: AtomicUsize,
 }
 
 impl Sidecar {
     /// Calls get threads of their own. The rest runs on the caller's runtime.
-    pub fn start(mut source: Source, overrides: Overrides) -> anyhow::Result<Arc<Self>> {
+    pub fn start(mut source: Source, overrides: Overrides, ca: &AuthorityFiles) -> anyhow::Result<Arc<Self>> {
         let mut config = source.load().map_err(|error| anyhow::anyhow!(error.in_file(source.path.display())))?;
         overrides.apply(&mut config);
         // Each call takes two descriptors, and the usual soft limit is 1024.
         let _ = rlimit::increase_nofile_limit(1 << 20);
 
+        // The app may start as soon as a listener answers, so its trust bundle comes first.
+        let authority = ca.open()?;
         let (proxy, admin) = (bind("proxy", config.listen.proxy)?, bind("admin", config.listen.admin)?);
         let status = config.listen.status.map(|address| bind("status", address)).transpose()?;
+        let transparent = config.listen.transparent.map(|address| bind("transparent", address)).transpose()?;
         let bound = Listen {
+            transparent: transparent.as_ref().map(|transparent| transparent.local_addr()).transpose()?,
             proxy: proxy.local_addr()?,
             admin: admin.local_addr()?,
             status: status.as_ref().map(|status| status.local_addr()).transpose()?,
         };
         let workers = workers::count(config.workers);
         let sidecar = Arc::new(Self {
-            proxy: Proxy::new(config).into(),
+            proxy: Proxy::new(config, bound, authority).into(),
             reloads: Mutex::default(),
-            bound,
             overrides,
             connections: AtomicUsize::new(0),
         });
 
-        workers::start(&sidecar, workers, proxy)?;
+        workers::start(&sidecar, workers, proxy, transparent)?;
         tokio::spawn(serve_all(TcpListener::from_std(admin)?, Admin(sidecar.clone())));
         if let Some(status) = status {
             tokio::spawn(serve_all(TcpListener::from_std(status)?, Status(sidecar.clone())));
         }
         tokio::spawn(reload::follow(sidecar.clone(), Watcher::new(source))?);
         tokio::spawn(sweep(sidecar.proxy.clone()));
-        let status = bound.status.map(tracing::field::display);
-        tracing::info!(proxy = %bound.proxy, admin = %bound.admin, status, workers, "listening");
+        let [status, transparent] =
+            [bound.status, bound.transparent].map(|address| address.map(tracing::field::display));
+        tracing::info!(proxy = %bound.proxy, admin = %bound.admin, status, transparent, workers, "listening");
         Ok(sidecar)
     }
 

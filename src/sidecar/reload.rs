@@ -14,6 +14,9 @@ pub struct Overrides {
     /// In place of listen.proxy
     #[arg(long, env = "FUSELINE_PROXY_LISTEN", value_name = "ADDRESS")]
     proxy_listen: Option<Address>,
+    /// In place of listen.transparent
+    #[arg(long, env = "FUSELINE_TRANSPARENT_LISTEN", value_name = "ADDRESS")]
+    transparent_listen: Option<Address>,
     /// In place of listen.admin
     #[arg(long, env = "FUSELINE_ADMIN_LISTEN", value_name = "ADDRESS")]
     admin_listen: Option<Address>,
@@ -58,6 +61,7 @@ impl Overrides {
         listen.proxy = self.proxy_listen.map_or(listen.proxy, |address| address.0);
         listen.admin = self.admin_listen.map_or(listen.admin, |address| address.0);
         listen.status = self.status_listen.map(|address| address.0).or(listen.status);
+        listen.transparent = self.transparent_listen.map(|address| address.0).or(listen.transparent);
         config.shutdown.delay = self.shutdown_delay.map_or(config.shutdown.delay, |delay| delay.0);
         config.workers = self.workers.map(|count| count.0 as usize).or(config.workers);
     }
@@ -94,6 +98,7 @@ impl Sidecar {
             ("listen.proxy", config.listen.proxy == running.listen.proxy),
             ("listen.admin", config.listen.admin == running.listen.admin),
             ("listen.status", config.listen.status == running.listen.status),
+            ("listen.transparent", config.listen.transparent == running.listen.transparent),
             ("workers", config.workers == running.workers),
         ];
         let needs_restart: Vec<_> = fixed.into_iter().filter(|(_, same)| !same).map(|(key, _)| key).collect();

@@ -11,6 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Handle};
 
 use super::Sidecar;
+use crate::proxy::Front;
 use crate::telemetry::Throttle;
 use crate::wire::{self, Caller, Drain, Service, Socket};
 use crate::{protocol, upstream};
@@ -20,11 +21,18 @@ pub fn count(configured: Option<usize>) -> usize {
     configured.unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(8))
 }
 
-pub fn start(sidecar: &Arc<Sidecar>, count: usize, listener: std::net::TcpListener) -> io::Result<()> {
+pub fn start(
+    sidecar: &Arc<Sidecar>,
+    count: usize,
+    proxy: std::net::TcpListener,
+    transparent: Option<std::net::TcpListener>,
+) -> io::Result<()> {
     let workers = (0..count).map(spawn).collect::<io::Result<Vec<_>>>()?;
     let first = workers.first().ok_or(io::ErrorKind::InvalidInput)?.clone();
     let _inside = first.enter();
-    first.spawn(deal(sidecar.clone(), TcpListener::from_std(listener)?, workers));
+    for (listener, captured) in [(proxy, false)].into_iter().chain(transparent.map(|listener| (listener, true))) {
+        first.spawn(deal(sidecar.clone(), TcpListener::from_std(listener)?, captured, workers.clone()));
+    }
     Ok(())
 }
 
@@ -36,7 +44,7 @@ fn spawn(number: usize) -> io::Result<Handle> {
 }
 
 /// Deals connections out in turn. Left to race for them, one thread would win a whole burst.
-async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, workers: Vec<Handle>) {
+async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, captured: bool, workers: Vec<Handle>) {
     for worker in workers.iter().cycle() {
         let stream = tokio::select! {
             biased;
@@ -45,12 +53,17 @@ async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, workers: Vec<Handle>
         };
         let seat = Seat::take(&sidecar);
         worker.spawn(async move {
-            let Ok(socket) = stream.and_then(TcpStream::from_std).map(Socket::tcp) else { return };
+            let Ok(stream) = stream.and_then(TcpStream::from_std) else { return };
             let proxy = &seat.sidecar.proxy;
-            if seat.number < proxy.table().config.limits.max_connections {
-                wire::serve(socket, proxy.clone(), proxy.drain.clone()).await;
-            } else {
-                Box::pin(Overloaded::turn_away(socket)).await;
+            let has_room = seat.number < proxy.table().config.limits.max_connections;
+            match (has_room, captured) {
+                (true, false) => {
+                    wire::serve(Socket::tcp(stream), Arc::new(Front(proxy.clone())), proxy.drain.clone()).await
+                }
+                (true, true) => Box::pin(proxy.clone().captured(stream)).await.unwrap_or_default(),
+                (false, false) => Box::pin(Overloaded::turn_away(Socket::tcp(stream))).await,
+                // It may not speak HTTP.
+                (false, true) => Socket::tcp(stream).reset(),
             }
         });
     }

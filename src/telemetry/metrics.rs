@@ -28,7 +28,7 @@ pub fn render(sidecar: &Sidecar) -> String {
     let now = clock::now();
     let mut page = Page::default();
     let mut limited = Vec::new();
-    for upstream in sidecar.proxy.table().upstreams.values() {
+    for upstream in sidecar.proxy.table().all() {
         let quotas = upstream.circuits.all_quotas();
         for circuit in [upstream.circuits.own.clone()].into_iter().chain(upstream.circuits.all_named()) {
             if circuit.kind == Kind::Model {
@@ -63,6 +63,9 @@ pub fn render(sidecar: &Sidecar) -> String {
     page.each("in_flight_requests", GAUGE, "Calls that hold a permit.", |stats| stats.in_flight.into());
     page.each("uninspected_total", COUNTER, "Bodies and events forwarded unread.", |stats| {
         stats.events(Event::Uninspected)
+    });
+    page.each("opaque_tunnels_total", COUNTER, "Tunnels whose calls cannot be seen.", |stats| {
+        stats.events(Event::OpaqueTunnel)
     });
     page.family("rate_limited_credentials", GAUGE, "Credentials that are refused after 429s.", limited);
 

@@ -4,26 +4,29 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use http::HeaderValue;
 use tokio::time::{Instant, timeout_at};
 
-use super::dns::{Addresses, Resolver};
+use super::Network;
+use super::dns::Addresses;
 use super::pool::{self, Lease};
 use super::tls::Tls;
 use crate::breaker::{Reason, Time};
 use crate::config::{self, HttpVersion, Origin};
 use crate::telemetry::Throttle;
-use crate::wire::{Connection, Download, Edit, Http1, Length, Outbound, RequestHeader, Sink, Socket};
+use crate::wire::{self, Connection, Download, Edit, Forwarded, Http1, Length, Outbound, RequestHeader, Sink, Socket};
 
 pub struct Client {
     /// Keys the pools, so that a changed upstream never reuses its old connections.
     id: u64,
     name: String,
     origin: Origin,
-    host: HeaderValue,
+    /// The app chose this address, and the `Host` to go with it.
+    dialled: bool,
     version: HttpVersion,
     tls: Option<Tls>,
-    resolver: Arc<Resolver>,
+    network: Arc<Network>,
+    /// The egress proxy, if calls to this server go through it.
+    via: Option<Box<Self>>,
     addresses: Addresses,
 }
 
@@ -31,6 +34,8 @@ pub struct Client {
 #[derive(Clone, Copy, Default)]
 pub struct Wants {
     pub upgrade: bool,
+    /// The caller speaks HTTP/2.
+    pub http2: bool,
     pub grpc: bool,
     pub fresh: bool,
 }
@@ -42,28 +47,47 @@ pub struct Leg {
 }
 
 impl Client {
-    pub fn new(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, resolver: Arc<Resolver>) -> Self {
+    pub fn new(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
+        let egress = network.egress.as_ref().filter(|egress| egress.carries(&origin.host));
+        let via =
+            egress.map(|egress| Self::direct(name, &egress.proxy, &config::Tls::default(), version, network.clone()));
+        Self { via: via.map(Box::new), ..Self::direct(name, origin, tls, version, network) }
+    }
+
+    fn direct(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self {
             id: NEXT.fetch_add(1, Ordering::Relaxed),
             name: name.to_owned(),
             origin: origin.clone(),
-            host: HeaderValue::from_str(origin.authority.as_str()).unwrap_or(HeaderValue::from_static("")),
+            dialled: false,
             version,
             tls: origin.secure.then(|| Tls::new(tls, &origin.host)),
-            resolver,
+            network,
+            via: None,
             addresses: Addresses::default(),
         }
+    }
+
+    /// A client of the address that a captured connection was meant for.
+    pub fn dialled(address: &Origin, network: Arc<Network>) -> Self {
+        Self { dialled: true, ..Self::new("", address, &config::Tls::default(), HttpVersion::Auto, network) }
     }
 
     /// A client of one of Fuseline's own listeners.
     pub fn local(server: std::net::SocketAddr) -> Result<Self, config::Error> {
         let origin = config::Url::parse(&format!("http://{server}"))?.origin;
-        Ok(Self::new("", &origin, &config::Tls::default(), HttpVersion::Http1, Resolver::new(&config::Dns::default())))
+        Ok(Self::new(
+            "",
+            &origin,
+            &config::Tls::default(),
+            HttpVersion::Http1,
+            Network::new(&config::Dns::default(), None),
+        ))
     }
 
-    pub fn uses(&self, resolver: &Arc<Resolver>) -> bool {
-        Arc::ptr_eq(&self.resolver, resolver)
+    pub fn uses(&self, network: &Arc<Network>) -> bool {
+        Arc::ptr_eq(&self.network, network)
     }
 
     pub fn outbound<'a>(
@@ -73,7 +97,11 @@ impl Client {
         edits: &'a [Edit],
         length: Length,
     ) -> Outbound<'a> {
-        Outbound { head, target, host: &self.host, secure: self.origin.secure, edits, length }
+        let Origin { authority, secure, .. } = &self.origin;
+        let host = self.dialled.then(|| wire::authority(head)).flatten().unwrap_or(authority.as_str());
+        let forwarded = Forwarded { authority: host, authorization: self.network.proxy_authorization() };
+        let forwarded = (self.via.is_some() && !secure).then_some(forwarded);
+        Outbound { head, target, host: host.as_bytes(), secure: *secure, forwarded, edits, length }
     }
 
     pub fn pooled(&self, wants: Wants, now: Time) -> Option<Leg> {
@@ -92,7 +120,13 @@ impl Client {
     pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Leg, Reason> {
         let deadline = Instant::now() + limit;
         let version = self.version(wants);
-        let socket = self.open(deadline).await?;
+        let socket = match &self.via {
+            // Many proxies allow CONNECT only to port 443.
+            Some(proxy) if !self.origin.secure && version != HttpVersion::Http2 => {
+                proxy.open_as_proxy(deadline).await?
+            }
+            _ => self.open(deadline).await?,
+        };
         let (socket, http2) = match &self.tls {
             Some(tls) => self.step(Reason::Tls, deadline, tls.connect(socket, version)).await?,
             None => (socket, version == HttpVersion::Http2),
@@ -105,10 +139,22 @@ impl Client {
         Ok(Leg { connection: Connection::Http2(handle), reused: false, lease: Some(lease) })
     }
 
-    /// A bare TCP connection.
+    /// A bare connection to the server.
     pub async fn open(&self, deadline: Instant) -> Result<Socket, Reason> {
+        let Some(proxy) = &self.via else { return self.dial(deadline).await };
+        let socket = proxy.open_as_proxy(deadline).await?;
+        self.step(Reason::Connect, deadline, self.network.tunnel(socket, &self.origin)).await
+    }
+
+    async fn open_as_proxy(&self, deadline: Instant) -> Result<Socket, Reason> {
+        let socket = self.dial(deadline).await?;
+        let Some(tls) = &self.tls else { return Ok(socket) };
+        Ok(self.step(Reason::Tls, deadline, tls.connect(socket, HttpVersion::Http1)).await?.0)
+    }
+
+    async fn dial(&self, deadline: Instant) -> Result<Socket, Reason> {
         let lookup = async {
-            let addresses = self.addresses.get(&self.origin.host, &self.resolver).await;
+            let addresses = self.addresses.get(&self.origin.host, &self.network.resolver).await;
             addresses.ok_or_else(|| std::io::Error::other("the name did not resolve"))
         };
         let addresses = self.step(Reason::Dns, deadline, lookup).await?;
@@ -128,7 +174,7 @@ impl Client {
     fn version(&self, wants: Wants) -> HttpVersion {
         match self.version {
             _ if wants.upgrade => HttpVersion::Http1,
-            HttpVersion::Auto if wants.grpc => HttpVersion::Http2,
+            HttpVersion::Auto if wants.grpc || (wants.http2 && self.dialled) => HttpVersion::Http2,
             configured => configured,
         }
     }

@@ -28,9 +28,9 @@ struct Answer {
 
 impl Resolver {
     /// Reads /etc/resolv.conf and /etc/hosts now, so that no call does.
-    pub fn new(settings: &config::Dns) -> Arc<Self> {
+    pub fn new(settings: &config::Dns) -> Self {
         let hickory = build(settings).inspect_err(|error| tracing::warn!(%error, "cannot set up DNS")).ok();
-        Arc::new(Self { settings: settings.clone(), hickory })
+        Self { settings: settings.clone(), hickory }
     }
 
     async fn lookup(&self, host: &str) -> Option<(Arc<[IpAddr]>, Instant)> {

@@ -4,10 +4,11 @@ mod client;
 mod connect;
 mod dns;
 mod fetch;
+mod network;
 mod pool;
 mod tls;
 
 pub use client::{Client, Leg, Wants};
-pub use dns::Resolver;
+pub use network::Network;
 pub use pool::{Lease, sweep};
 pub use tls::builder as tls_builder;

@@ -5,7 +5,7 @@ use http::{HeaderMap, Method, Version, header};
 use pingora_core::protocols::http::v1::server::HttpSession;
 
 use super::socket::Reader;
-use super::{Broken, HeadersExt, Length, Reply, RequestHeader, Sink, Socket};
+use super::{Broken, HeadersExt, Length, Reply, RequestHeader, ResponseHeader, Sink, Socket};
 
 pub struct Caller {
     pub head: RequestHeader,
@@ -38,6 +38,14 @@ impl Caller {
             Some(body)
         };
         tokio::time::timeout(std::time::Duration::from_secs(30), reading).await.ok()?
+    }
+
+    /// Answers CONNECT, and takes over the connection.
+    pub async fn accept_tunnel(&mut self) -> Option<Socket> {
+        self.reply.keep_alive = true;
+        self.reply.start(&ResponseHeader::build(200, None).ok()?, &[], Length::Absent).ok()?;
+        self.reply.sink.flush().await.ok()?;
+        self.take_socket()
     }
 
     /// The whole connection, after a 101 or an answer to CONNECT has been flushed.

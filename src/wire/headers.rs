@@ -130,3 +130,8 @@ pub(super) fn put<const N: usize>(out: &mut Vec<u8>, parts: [&[u8]; N]) {
 pub(super) fn put_header(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     put(out, [name, b": ", value, b"\r\n"]);
 }
+
+/// The host that a request names, in either version of HTTP.
+pub fn authority(head: &http::request::Parts) -> Option<&str> {
+    head.uri.authority().map(|authority| authority.as_str()).or_else(|| head.headers.text(header::HOST))
+}

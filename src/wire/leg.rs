@@ -17,10 +17,18 @@ use super::{Broken, Edit, HeadersExt, Length, RequestHeader, ResponseHeader, Sin
 pub struct Outbound<'a> {
     pub head: &'a RequestHeader,
     pub target: &'a str,
-    pub host: &'a HeaderValue,
+    pub host: &'a [u8],
     pub secure: bool,
+    /// Set if an HTTP/1.1 connection leads to a forward proxy.
+    pub forwarded: Option<Forwarded<'a>>,
     pub edits: &'a [Edit<'a>],
     pub length: Length,
+}
+
+#[derive(Clone, Copy)]
+pub struct Forwarded<'a> {
+    pub authority: &'a str,
+    pub authorization: Option<&'a HeaderValue>,
 }
 
 pub enum Connection {
@@ -82,12 +90,17 @@ impl Connection {
         let head = request.head;
         let crossing = Crossing { headers: &head.headers, edits: request.edits, length: request.length };
         let host = request.edits.iter().find(|(name, _)| **name == header::HOST).and_then(|(_, host)| *host);
-        let host = host.unwrap_or(request.host).as_bytes();
+        let host = host.map_or(request.host, HeaderValue::as_bytes);
         let takes_trailers = head.headers.lists(header::TE, "trailers");
         let (sink, source) = match self {
             Self::Http1(Http1 { mut reader, mut output }) => {
                 let out = &mut output.buffer;
-                put(out, [head.method.as_str().as_bytes(), b" ", request.target.as_bytes(), b" HTTP/1.1\r\n"]);
+                put(out, [head.method.as_str().as_bytes(), b" "]);
+                request.forwarded.inspect(|forwarded| put(out, [b"http://", forwarded.authority.as_bytes()]));
+                put(out, [request.target.as_bytes(), b" HTTP/1.1\r\n"]);
+                if let Some(authorization) = request.forwarded.and_then(|forwarded| forwarded.authorization) {
+                    put_header(out, b"Proxy-Authorization", authorization.as_bytes());
+                }
                 put_header(out, b"Host", host);
                 crossing.write_h1(head.case_header_iter().map(|(name, _)| name.as_slice()), out);
                 output.chunked = request.length == Length::Unknown;
@@ -118,7 +131,7 @@ impl Connection {
                 (if empty { Sink::Closed } else { Sink::Http2(stream) }, Source::Awaited(response))
             }
         };
-        Ok((sink, Download { source, headless: head.method == Method::HEAD, trailers: None }))
+        Ok((sink, Download { source, headless: matches!(head.method, Method::HEAD | Method::CONNECT), trailers: None }))
     }
 }
 
@@ -132,7 +145,9 @@ impl Download {
                 *head +=
                     read.map_err(|_| if reader.taped() == 0 { SendError::Closed } else { SendError::Malformed })?;
                 let response = session.resp_header().filter(|_| *head <= MAX_HEAD).ok_or(SendError::Malformed)?;
-                if !response.status.is_informational() {
+                if self.headless && !response.status.is_informational() {
+                    return Ok(());
+                } else if !response.status.is_informational() {
                     // Unannounced trailers are dropped: finding them would tax every token stream.
                     reader.keep(if response.headers.contains_key(header::TRAILER) {
                         Keep::Tail

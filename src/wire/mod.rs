@@ -15,8 +15,8 @@ mod socket;
 
 pub use caller::{Caller, RequestBody, asks_to_upgrade};
 pub use drain::{Busy, Drain};
-pub use headers::{Edit, HeadersExt, Length};
-pub use leg::{Connection, Download, Http1, Outbound, SendError};
+pub use headers::{Edit, HeadersExt, Length, authority};
+pub use leg::{Connection, Download, Forwarded, Http1, Outbound, SendError};
 pub use listener::{accept, bind};
 pub use pingora_http::{RequestHeader, ResponseHeader};
 pub use reply::Reply;

@@ -20,7 +20,7 @@ pub struct Socket {
     pub(super) writer: Writer,
 }
 
-pub(super) enum Writer {
+pub enum Writer {
     Tcp(tcp::OwnedWriteHalf),
     Layered(Pin<Box<dyn AsyncWrite + Send + Sync>>),
 }
@@ -70,8 +70,12 @@ impl Socket {
         Ok(self.peeked())
     }
 
-    pub fn into_halves(self) -> (impl AsyncRead + Unpin + Send, impl AsyncWrite + Unpin + Send) {
+    pub fn into_halves(self) -> (impl AsyncRead + Unpin + Send, Writer) {
         (self.reader, self.writer)
+    }
+
+    pub fn reset(self) {
+        self.writer.reset();
     }
 
     pub fn peeked(&self) -> &[u8] {
