@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-cluster lint verify
+.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-capture test-cluster lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -35,7 +35,7 @@ test-rust:
 # Set FUSELINE_BIN to test a binary built elsewhere.
 # For a part of the suite: make test-clients PYTEST_ARGS='-k anthropic'
 test-clients:
-	@scripts/tool python-clients node-clients
+	@scripts/tool python-clients node-clients envoy
 	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/clients $(PYTEST_ARGS)
 
@@ -48,6 +48,12 @@ test-monitoring:
 	@scripts/tool python-kube helm promtool prometheus
 	$(BUILD_BIN)
 	$(KUBE_PYTEST) tests/monitoring
+
+# Needs root, nftables and iproute2. Its firewall rules stay in network namespaces of its own.
+test-capture:
+	@scripts/tool python-clients redis-server
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/capture $(PYTEST_ARGS)
 
 # It installs webhooks, so it never falls back on KUBECONFIG or the current context.
 test-cluster:

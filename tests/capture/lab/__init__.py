@@ -1,0 +1,1 @@
+"""A pod and the servers that it calls, each in a network namespace."""
