@@ -1,10 +1,12 @@
 import os
 import uuid
+from contextlib import ExitStack
 
 import pytest
 
 pytest.register_assert_rewrite("support")
 
+from support.forwarding import Network  # noqa: E402
 from support.mcp_clients import McpClient, start_driver  # noqa: E402
 from support.mcp_servers import RestartableServer  # noqa: E402
 from support.proxy import Proxy  # noqa: E402
@@ -83,6 +85,12 @@ def connect(_drivers, setup, server, start_proxy):
         # A client that died or hangs must not fail the tests that follow.
         _drivers.pop(setup.sdk).kill()
         raise
+
+
+@pytest.fixture
+def net(tmp_path):
+    with ExitStack() as cleanup:
+        yield Network(tmp_path, cleanup)
 
 
 @pytest.fixture

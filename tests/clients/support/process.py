@@ -39,6 +39,7 @@ class Process:
     def __init__(self, *command, env=None):
         self._output = []
         self._records = []
+        self.killed = False
         self._child = subprocess.Popen(
             command,
             env=env,
@@ -63,6 +64,9 @@ class Process:
     @property
     def running(self):
         return self._reader.is_alive()
+
+    def output(self):
+        return "".join(self._output)
 
     def tail(self):
         return "".join(line[:400].rstrip() + "\n" for line in self._output[-40:])
@@ -95,6 +99,7 @@ class Process:
         print(json.dumps(fields), file=self._child.stdin, flush=True)
 
     def kill(self):
+        self.killed = True
         self._child.kill()
         self._child.wait()
         self._reader.join()

@@ -14,7 +14,7 @@ BINARY = Path(os.environ.get("FUSELINE_BIN") or ROOT / "target/debug/fuseline").
 class Proxy(Process):
     """Fuseline with one upstream, named `up`, on free ports."""
 
-    def __init__(self, folder, upstream, sections):
+    def __init__(self, folder, upstream, sections, *flags):
         assert BINARY.exists(), f"{BINARY} is missing: run cargo build, or set FUSELINE_BIN"
         self._file = folder / "fuseline.yaml"
         self._config = {
@@ -23,8 +23,9 @@ class Proxy(Process):
             **sections,
         }
         self._save()
-        super().__init__(BINARY, "run", "--config", self._file, "--log-level", "debug")
+        super().__init__(BINARY, "run", "--config", self._file, "--log-level", "debug", *flags)
         listening = self.wait_until_listening()
+        self.port = int(listening["proxy"].rpartition(":")[2])
         self.url = f"http://{listening['proxy']}/up"
         self._admin = f"http://{listening['admin']}"
 
@@ -35,8 +36,13 @@ class Proxy(Process):
 
     def reconfigure(self, **settings):
         """Replaces these keys of the upstream, and waits until they are in force."""
-        before = self.health()["config"]["hash"]
         self._config["upstreams"]["up"].update(settings)
+        self.reload()
+
+    def reload(self, **sections):
+        """Replaces these top-level keys, and waits until they are in force."""
+        before = self.health()["config"]["hash"]
+        self._config.update(sections)
         self._save()
         wait_until(lambda: self.health()["config"]["hash"] != before, "the reload")
 
