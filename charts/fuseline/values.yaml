@@ -29,11 +29,30 @@ sidecar:
   # true: an init container that starts before the app, outlives it and lets Jobs finish.
   # false: a classic container. auto: true on Kubernetes 1.29 and later.
   native: auto
-  # How calls reach the proxy. none: the app calls $FUSELINE_URL/UPSTREAM.
+  # How calls reach the proxy; docs/capture.md compares the modes.
+  # none: the app calls $FUSELINE_URL/UPSTREAM. env: it also gets HTTP_PROXY and HTTPS_PROXY.
+  # transparent: an init container with NET_ADMIN redirects the pod's outgoing TCP.
   capture: none
+  # For env: hosts that the app reaches directly, besides loopback, the Kubernetes API and
+  # cloud metadata.
+  noProxy: []
+  # For transparent. An empty include list means everything, and an exclusion wins.
+  redirect:
+    # Such as [80, 443, 8000-8100].
+    includePorts: []
+    excludePorts: []
+    # Such as [10.0.0.0/8, "fd00::/8"].
+    includeCidrs: []
+    excludeCidrs: []
+  # For env and transparent: make the CA that tls.intercept needs, and point the app's
+  # SSL_CERT_FILE, REQUESTS_CA_BUNDLE and NODE_EXTRA_CA_CERTS at the public roots plus that CA.
+  # false: the app keeps its image's roots, and HTTPS stays opaque.
+  trustBundle: true
   ports:
     # On loopback, for the app.
     proxy: 7470
+    # Where the redirect rules lead. It refuses direct connections.
+    transparent: 7471
     # On the pod's address, for probes and Prometheus.
     status: 7490
   # How long a classic sidecar keeps accepting after SIGTERM, while the app finishes.

@@ -50,7 +50,7 @@ labels:
 {{/* What the injector adds to a pod. It fills in __CONFIG_MAP__ for each one. */}}
 {{- define "fuseline.injector.template" -}}
 {{- $modes := dict -}}
-{{- range $mode := list "none" -}}
+{{- range $mode := list "none" "env" "transparent" -}}
   {{- $parts := include "fuseline.mode" (dict "root" $ "mode" $mode "configMap" "__CONFIG_MAP__") | fromYaml -}}
   {{- $_ := set $modes $mode $parts -}}
 {{- end -}}

@@ -26,7 +26,14 @@ FULL_SIDECAR = {
     "image": {"repository": "registry.example/fuseline", "tag": "7"},
     "imagePullSecrets": [{"name": "registry"}],
     "sidecar": {
-        "ports": {"proxy": 8470, "status": 8490},
+        "ports": {"proxy": 8470, "transparent": 8471, "status": 8490},
+        "noProxy": [".corp.example"],
+        "redirect": {
+            "includePorts": [443, "8000-8100"],
+            "excludePorts": [8022],
+            "includeCidrs": ["10.0.0.0/8", "fd00::/8"],
+            "excludeCidrs": ["10.96.0.1"],
+        },
         "watch": {"enabled": True, "extraConfigMaps": ["other"]},
         "secrets": ["keys"],
         "env": [{"name": "TOOL_TIMEOUT", "value": "5"}],
@@ -51,11 +58,13 @@ def parse(text):
     return [document for document in yaml.safe_load_all(text) if document]
 
 
-def render(values=None, version=NATIVE, helm="helm", chart=CHART, release="fuseline"):
+def render_text(values=None, version=NATIVE, helm="helm", chart=CHART, release="fuseline"):
     flags = ["--namespace=system", f"--kube-version={version}.0", f"--api-versions={OPERATOR}"]
-    return parse(
-        run(helm, "template", release, chart, *flags, "-f-", stdin=json.dumps(values or {}))
-    )
+    return run(helm, "template", release, chart, *flags, "-f-", stdin=json.dumps(values or {}))
+
+
+def render(*arguments, **options):
+    return parse(render_text(*arguments, **options))
 
 
 def example_chart(folder):

@@ -38,7 +38,7 @@ def command(container, folder, addresses):
     """Each volume is a folder under `folder`. `addresses` keeps the listeners on loopback."""
     arguments = []
     for argument in container["args"]:
-        for volume in container["volumeMounts"]:
+        for volume in container.get("volumeMounts", []):
             argument = argument.replace(volume["mountPath"], str(folder / volume["name"]))
         flag = argument.partition("=")[0]
         arguments.append(f"{flag}={addresses[flag]}" if flag in addresses else argument)
@@ -119,7 +119,7 @@ def sidecar_command(pod, folder, namespace):
     container = sidecar_of(pod)
     field = named(container["env"], "POD_NAMESPACE")["valueFrom"]["fieldRef"]["fieldPath"]
     assert field == "metadata.namespace"
-    free = {"--proxy-listen": "127.0.0.1:0", "--status-listen": "127.0.0.1:0"}
+    free = {f"--{name}-listen": "127.0.0.1:0" for name in ("proxy", "status", "transparent")}
     binary, *arguments = command(container, folder, free)
     arguments = [argument.replace("$(POD_NAMESPACE)", namespace) for argument in arguments]
     return [binary, *arguments, "--admin-listen=127.0.0.1:0"]

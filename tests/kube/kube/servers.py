@@ -1,13 +1,16 @@
 """Loopback servers for the watch tests."""
 
 import asyncio
+import json
+import queue
 import socket
 import ssl
 import threading
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
 
-from kube.charts import run
+from kube.charts import new_config_map, run
 
 
 class FailingUpstream(ThreadingHTTPServer):
@@ -22,6 +25,66 @@ class FailingUpstream(ThreadingHTTPServer):
 
     def stop(self):
         self.shutdown()
+        self.server_close()
+
+
+class FakeApi(ThreadingHTTPServer):
+    """Lists and watches one ConfigMap, and forgets old versions when told to."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            api, query = self.server, dict(parse_qsl(urlsplit(self.path).query))
+            self.send_response(200)
+            self.send_header("content-type", "application/json")
+            self.end_headers()
+            if query.get("watch") != "true":
+                self.write({"metadata": {"resourceVersion": api.version}, "items": [api.item]})
+                return
+            events = queue.SimpleQueue()
+            api.watches.append((query["resourceVersion"], events))
+            while event := events.get():
+                self.write(event)
+
+        def write(self, item):
+            with suppress(OSError):
+                self.wfile.write(json.dumps(item).encode() + b"\n")
+
+    def __init__(self, text):
+        super().__init__(("127.0.0.1", 0), self.Handler)
+        self.version, self.watches = "0", []
+        self.store(text)
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def kubeconfig(self):
+        server = f"http://127.0.0.1:{self.server_port}"
+        return {
+            "current-context": "fake",
+            "contexts": [{"name": "fake", "context": {"cluster": "fake", "user": "fake"}}],
+            "clusters": [{"name": "fake", "cluster": {"server": server}}],
+            "users": [{"name": "fake", "user": {}}],
+        }
+
+    def store(self, text):
+        """An edit that only a list reveals."""
+        self.version, self.item = str(int(self.version) + 1), new_config_map(text)
+        self.item["metadata"]["resourceVersion"] = self.version
+
+    def edit(self, text):
+        self.store(text)
+        self._tell({"type": "MODIFIED", "object": self.item})
+
+    def expire(self):
+        status = {"kind": "Status", "status": "Failure", "reason": "Expired", "code": 410}
+        self._tell({"type": "ERROR", "object": {**status, "message": "too old resource version"}})
+        self._tell(None)
+
+    def _tell(self, event):
+        for _, events in self.watches:
+            events.put(event)
+
+    def stop(self):
+        self.shutdown()
+        self._tell(None)
         self.server_close()
 
 

@@ -25,6 +25,8 @@ webhooks:
   - name: {{ $by }}.inject.fuseline.io
     {{- include "fuseline.webhook.client" (dict "root" $ "path" "/mutate" "caBundle" $caBundle) | nindent 4 }}
     failurePolicy: {{ $.Values.injector.failurePolicy }}
+    {{- /* A mesh's webhook may run later, and transparent capture must then refuse the pod. */}}
+    reinvocationPolicy: IfNeeded
     rules:
       - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE], scope: Namespaced}
     namespaceSelector:

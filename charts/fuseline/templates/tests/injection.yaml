@@ -36,6 +36,8 @@ metadata:
     helm.sh/hook: test
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
     fuseline.io/config-map: {{ $name }}
+    {{- /* It runs as the sidecar's UID, which transparent capture refuses. */}}
+    fuseline.io/capture: none
 spec:
   restartPolicy: Never
   automountServiceAccountToken: false

@@ -2,7 +2,7 @@
 
 {{/*
 Takes a list of that context and a pod template as YAML, and adds what the injector would:
-the label, the sidecar, its volumes and pull secrets, and the app's variables.
+the label, containers, volumes and pull secrets, and the app's variables and mounts.
 */}}
 {{- define "fuseline.inject" -}}
 {{- $root := first . -}}
@@ -15,34 +15,61 @@ the label, the sidecar, its volumes and pull secrets, and the app's variables.
 {{- $parts := include "fuseline.mode" (dict "root" $root "mode" $values.sidecar.capture "configMap" $values.configMap.name) | fromYaml -}}
 {{- $native := include "fuseline.native" $root -}}
 {{- $init := $spec.initContainers | default list -}}
+{{- if eq $values.sidecar.capture "transparent" -}}
+  {{- include "fuseline.refuse.transparent" (list $pod $parts) -}}
+{{- end -}}
+{{- include "fuseline.refuse.volumes" (list $pod $parts) -}}
 
 {{- /* A classic sidecar is not yet running while init containers do. */ -}}
 {{- range $app := concat $spec.containers (ternary $init list (eq $native "true")) -}}
-  {{- include "fuseline.inject.prepend" (list $app "env" $parts.appEnv) -}}
-  {{- include "fuseline.inject.prepend" (list $app "volumeMounts" $parts.appVolumeMounts) -}}
+  {{- if not (has $app.name (include "fuseline.meshContainers" . | fromJsonArray)) -}}
+    {{- include "fuseline.inject.env" (list $app $parts.appEnv) -}}
+    {{- include "fuseline.inject.append" (list $app "volumeMounts" "mountPath" $parts.appVolumeMounts) -}}
+  {{- end -}}
 {{- end -}}
 {{- if $native -}}
-  {{- $_ := set $spec "initContainers" (prepend $init $parts.sidecar) -}}
+  {{- $init = prepend $init $parts.sidecar -}}
 {{- else -}}
   {{- $_ := set $spec "containers" (append $spec.containers $parts.sidecar) -}}
 {{- end -}}
-{{- $_ := set $spec "volumes" (concat ($spec.volumes | default list) $parts.volumes) -}}
-{{- include "fuseline.inject.prepend" (list $spec "imagePullSecrets" $parts.imagePullSecrets) -}}
+{{- with concat $init $parts.initContainers }}{{ $_ := set $spec "initContainers" . }}{{ end -}}
+{{- include "fuseline.inject.append" (list $spec "volumes" "name" $parts.volumes) -}}
+{{- include "fuseline.inject.append" (list $spec "imagePullSecrets" "name" $parts.imagePullSecrets) -}}
 {{- mergeOverwrite $pod (dict "metadata" (dict "labels" (dict "fuseline.io/injected" "true"))) | toYaml -}}
 {{- end }}
 
-{{/* Takes an object, the key of one of its lists, and items to put first unless their name is taken. */}}
-{{- define "fuseline.inject.prepend" -}}
+{{/*
+Takes a container, and variables to put first unless it sets the name in either letter case.
+A template cannot warn, so that gives a YAML comment.
+*/}}
+{{- define "fuseline.inject.env" -}}
+{{- $app := first . -}}
+{{- $own := $app.env | default list -}}
+{{- $taken := dict -}}
+{{- range reverse $own }}{{ $_ := set $taken (lower .name) .name }}{{ end -}}
+{{- $new := list -}}
+{{- $kept := list -}}
+{{- range last . -}}
+  {{- with get $taken (lower .name) }}{{ $kept = append $kept . }}{{ else }}{{ $new = append $new . }}{{ end -}}
+{{- end -}}
+{{- if $new }}{{ $_ := set $app "env" (concat $new $own) }}{{ end -}}
+{{- with without $kept "FUSELINE_URL" | uniq | sortAlpha -}}
+  {{- printf "# Warning: container %s sets %s itself, so Fuseline leaves that as it is\n" $app.name (join ", " .) -}}
+{{- end -}}
+{{- end }}
+
+{{/* Takes an object, the key of one of its lists, the field that tells items apart, and items to add. */}}
+{{- define "fuseline.inject.append" -}}
 {{- $object := index . 0 -}}
 {{- $key := index . 1 -}}
-{{- $own := get $object $key | default list -}}
+{{- $field := index . 2 -}}
 {{- $taken := list -}}
-{{- range $own }}{{ $taken = append $taken .name }}{{ end -}}
-{{- $new := list -}}
-{{- range index . 2 -}}
-  {{- if not (has .name $taken) }}{{ $new = append $new . }}{{ end -}}
+{{- range get $object $key | default list }}{{ $taken = append $taken (get . $field) }}{{ end -}}
+{{- range index . 3 -}}
+  {{- if not (has (get . $field) $taken) -}}
+    {{- $_ := set $object $key (append (get $object $key | default list) .) -}}
+  {{- end -}}
 {{- end -}}
-{{- if $new }}{{ $_ := set $object $key (concat $new $own) }}{{ end -}}
 {{- end }}
 
 {{/* The ConfigMap and the watch's RBAC, in the release's namespace. */}}

@@ -23,18 +23,23 @@ The root context needs only .Values (as in this chart's values.yaml), .Chart and
 {{/* All that a pod gains in one capture mode. Takes a dict of root, mode and configMap. */}}
 {{- define "fuseline.mode" -}}
 {{- $values := .root.Values -}}
-{{- if eq (int $values.sidecar.ports.proxy) (int $values.sidecar.ports.status) -}}
-  {{- fail "sidecar.ports.proxy and sidecar.ports.status must differ" -}}
+{{- if ne (values $values.sidecar.ports | toStrings | uniq | len) (len $values.sidecar.ports) -}}
+  {{- fail "sidecar.ports: proxy, transparent and status must differ" -}}
 {{- end -}}
 sidecar:
   {{- include "fuseline.mode.container" . | nindent 2 }}
+initContainers: {{ include "fuseline.capture.initContainers" . | fromYamlArray | default list | toJson }}
 volumes:
   {{- include "fuseline.mode.volumes" . | nindent 2 }}
 imagePullSecrets: {{ toJson $values.imagePullSecrets }}
 appEnv:
-  - name: FUSELINE_URL
-    value: http://127.0.0.1:{{ $values.sidecar.ports.proxy }}
+  {{- include "fuseline.capture.appEnv" . | nindent 2 }}
+{{- if include "fuseline.capture.trusts" . }}
+appVolumeMounts:
+  - {name: fuseline-trust, mountPath: {{ include "fuseline.capture.bundle" . | dir }}, readOnly: true}
+{{- else }}
 appVolumeMounts: []
+{{- end }}
 {{- end }}
 
 {{- define "fuseline.mode.container" -}}
@@ -56,6 +61,12 @@ args:
   {{- end }}
   - --proxy-listen=127.0.0.1:{{ $sidecar.ports.proxy }}
   - --status-listen=[::]:{{ $sidecar.ports.status }}
+  {{- if eq .mode "transparent" }}
+  - --transparent-listen=[::]:{{ $sidecar.ports.transparent }}
+  {{- end }}
+  {{- if include "fuseline.capture.trusts" . }}
+  {{- include "fuseline.capture.caArgs" . | nindent 2 }}
+  {{- end }}
   {{- if not $native }}
   - --shutdown-delay={{ $sidecar.shutdownDelay }}
   {{- end }}
@@ -92,13 +103,16 @@ readinessProbe:
   failureThreshold: 2
 {{- end }}
 resources: {{ toJson ($sidecar.resources | default dict) }}
-securityContext: {{ toJson ($sidecar.securityContext | default dict) }}
+securityContext: {{ include "fuseline.capture.securityContext" . }}
 terminationMessagePolicy: FallbackToLogsOnError
 volumeMounts:
   {{- /* A directory: the kubelet never updates a subPath. */}}
   - {name: fuseline-config, mountPath: /etc/fuseline, readOnly: true}
   {{- if $sidecar.watch.enabled }}
   - {name: fuseline-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+  {{- end }}
+  {{- if include "fuseline.capture.trusts" . }}
+  {{- include "fuseline.capture.caMounts" . | nindent 2 }}
   {{- end }}
   {{- with $sidecar.volumeMounts }}
   {{- toYaml . | nindent 2 }}
@@ -121,6 +135,13 @@ volumeMounts:
           items: [{key: ca.crt, path: ca.crt}]
       - downwardAPI:
           items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]
+{{- end }}
+{{- if include "fuseline.capture.trusts" . }}
+{{- /* Volumes outlive a restart of the sidecar. These are two, so that no app mounts the key. */}}
+- name: fuseline-ca
+  emptyDir: {medium: Memory, sizeLimit: 1Mi}
+- name: fuseline-trust
+  emptyDir: {medium: Memory, sizeLimit: 8Mi}
 {{- end }}
 {{- with $sidecar.volumes }}
 {{ toYaml . }}
