@@ -107,7 +107,10 @@ impl<'a> Injection<'a> {
 
     /// Variables go first, so that the app's own can refer to them as `$(NAME)`.
     fn extend_containers(&mut self, patch: &mut Patch, list: &str, additions: &Additions) {
-        for (index, container) in items(self.pod, list).iter().enumerate() {
+        // A mesh's agent must reach its control plane directly.
+        let is_app =
+            |(_, container): &(usize, &Value)| !transparent::MESH_CONTAINERS.contains(&text(container, "/name"));
+        for (index, container) in items(self.pod, list).iter().enumerate().filter(is_app) {
             let own = |variable: &Value| {
                 let mut names = items(container, "/env").iter().map(|own| text(own, "/name"));
                 names.find(|name| name.eq_ignore_ascii_case(text(variable, "/name")))

@@ -8,7 +8,8 @@ use crate::capture::{Ports, cidr};
 pub const REDIRECT: &str = "fuseline-redirect";
 pub const ANNOTATIONS: [&str; 4] = ["include-ports", "exclude-ports", "include-cidrs", "exclude-cidrs"];
 
-const MESH_CONTAINERS: [&str; 5] = ["istio-proxy", "istio-init", "istio-validation", "linkerd-proxy", "linkerd-init"];
+pub const MESH_CONTAINERS: [&str; 5] =
+    ["istio-proxy", "istio-init", "istio-validation", "linkerd-proxy", "linkerd-init"];
 /// Labels or annotations. An empty value stands for any.
 const MESH_MARKS: [(&str, &str); 7] = [
     ("sidecar.istio.io/status", ""),

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::ingress::{Front, Inside};
 use super::pending::Pending;
-use super::{Proxy, Table, Upstream, exchange, tunnel};
+use super::{Proxy, Upstream, exchange, tunnel};
 use crate::breaker::Event;
 use crate::capture::{Opening, original_destination, sniff};
 use crate::clock;
@@ -27,13 +27,16 @@ use crate::wire::{self, Caller, Socket};
 const CALLER_FIRST: Duration = Duration::from_millis(25);
 /// How long a connection that leads nowhere yet may stay silent, or take over its handshake.
 const SILENCE: Duration = Duration::from_secs(30);
+/// How long a connection that can only be denied may take to ask for its 403.
+const DENIED_SILENCE: Duration = Duration::from_secs(1);
 
 type Refused = Box<Response<Bytes>>;
 
 enum Plan {
     /// The app tunnels to the proxy listener itself.
     ByName,
-    Look(Origin),
+    /// With a connection to a guarded host, in case what follows is not HTTP.
+    Look(Origin, Option<Socket>),
     Splice(Socket),
 }
 
@@ -56,10 +59,9 @@ impl Proxy {
                     wire::serve(socket, Arc::new(Front(self.clone())), self.drain.clone()).await
                 }
                 Some((Plan::Splice(upstream), socket)) => tunnel::splice(socket, upstream, &self.drain, true).await,
-                Some((Plan::Look(origin), mut socket)) => {
-                    if !socket.peeked().is_empty() || matches!(timeout(SILENCE, socket.peek_more()).await, Ok(Ok(_))) {
-                        let opening = sniff(&mut socket).await;
-                        self.enter(socket, &opening, origin, None, None).await;
+                Some((Plan::Look(origin, mut early), mut socket)) => {
+                    if let Some(opening) = first_words(&mut socket, speaks(early.as_mut())).await {
+                        self.enter(socket, &opening, origin, None, early).await;
                     }
                 }
                 None => {}
@@ -76,12 +78,18 @@ impl Proxy {
         let table = self.table();
         let upstream = match table.hosts.find(&origin, "") {
             _ if self.is_own(&origin) => return Ok(Plan::ByName),
-            Some(known) if self.intercepts(known) || !known.config.url.origin.secure => return Ok(Plan::Look(origin)),
-            Some(known) if origin.port == 80 && known.config.url.origin.port != 80 => return Ok(Plan::Look(origin)),
+            Some(known) if self.intercepts(known) || !known.config.url.origin.secure => {
+                return Ok(Plan::Look(origin, None));
+            }
+            Some(known) if origin.port == 80 && known.config.url.origin.port != 80 => {
+                return Ok(Plan::Look(origin, None));
+            }
             Some(known) => known.clone(),
             None => self.admit_stranger(&table, &origin, false).map(|()| table.stranger(&origin))?,
         };
-        open_tunnel(&upstream, &upstream.client, None).await.map(Plan::Splice)
+        let (call, socket) = dial(&upstream, &upstream.client, None).await?;
+        let is_guarded = table.config.unmatched == Some(Unmatched::Guard) && upstream.config.places.is_empty();
+        Ok(if is_guarded { Plan::Look(origin, Some(socket)) } else { Plan::Splice(opaque((call, socket))) })
     }
 
     /// Serves a connection that the firewall redirected.
@@ -97,11 +105,17 @@ impl Proxy {
         let by_address = Origin::of(&address.to_string(), false, 0)?;
         let dialled = Arc::new(Client::dialled(&by_address, table.network.clone()));
         let passes = table.config.unmatched.is_none_or(|unmatched| unmatched == Unmatched::Pass);
-        let (opening, early) = if passes && !table.hosts.uses_port(address.port()) {
-            (Opening::Other, None)
-        } else {
-            first_words(&mut socket, &dialled, &table).await?
+        let (is_shared_port, mut early) = (table.hosts.uses_port(address.port()), None);
+        let mut server = async || {
+            if table.config.unmatched == Some(Unmatched::Deny) {
+                sleep(if is_shared_port { SILENCE } else { DENIED_SILENCE }).await;
+                return None;
+            }
+            sleep(CALLER_FIRST).await;
+            speaks(Some(early.insert(dialled.open(Instant::now() + SILENCE).await.ok()?))).await
         };
+        let opening =
+            if passes && !is_shared_port { Opening::Other } else { first_words(&mut socket, server()).await? };
         let origin = claimed(&opening, address)
             .filter(|named| table.hosts.find(named, "").is_some() || table.hosts.find(&by_address, "").is_none());
         drop(table);
@@ -132,10 +146,13 @@ impl Proxy {
             _ => {
                 let stranger =
                     || self.admit_stranger(&table, &origin, dialled.is_some()).ok().map(|()| table.stranger(&origin));
-                let opened = match known.or_else(|| dialled.is_none().then(stranger)?) {
+                let opened = match known {
                     // What claims an upstream's host goes to that upstream, whatever was dialled.
-                    Some(known) => open_tunnel(&known, &known.client, None).await,
-                    None => open_tunnel(&*stranger()?, dialled.as_ref()?, early).await,
+                    Some(known) => dial(&known, &known.client, None).await.map(opaque),
+                    None => {
+                        let stranger = stranger()?;
+                        dial(&stranger, dialled.as_ref().unwrap_or(&stranger.client), early).await.map(opaque)
+                    }
                 };
                 drop(table);
                 match opened {
@@ -156,24 +173,24 @@ impl Proxy {
     }
 }
 
-/// Waits for either side to speak. The server is dialled only if the caller is silent.
-async fn first_words(socket: &mut Socket, dialled: &Client, table: &Table) -> Option<(Opening, Option<Socket>)> {
-    let mut early = None;
-    let server_speaks = async {
-        if table.config.unmatched == Some(Unmatched::Deny) {
-            sleep(SILENCE).await;
-            return None;
-        }
-        sleep(CALLER_FIRST).await;
-        let server = early.insert(dialled.open(Instant::now() + SILENCE).await.ok()?);
-        server.peek_more().await.ok().map(drop)
-    };
-    let caller_spoke = tokio::select! {
-        biased;
-        spoke = socket.peek_more() => spoke.is_ok(),
-        spoke = server_speaks => spoke.map(|()| false)?,
-    };
-    Some((if caller_spoke { sniff(socket).await } else { Opening::Other }, early))
+/// Waits for either side to speak.
+async fn first_words(caller: &mut Socket, server_speaks: impl Future<Output = Option<()>>) -> Option<Opening> {
+    let caller_spoke = !caller.peeked().is_empty()
+        || tokio::select! {
+            biased;
+            spoke = caller.peek_more() => spoke.is_ok(),
+            spoke = server_speaks => spoke.map(|()| false)?,
+        };
+    Some(if caller_spoke { sniff(caller).await } else { Opening::Other })
+}
+
+/// With no server to listen to, it gives up in time.
+async fn speaks(server: Option<&mut Socket>) -> Option<()> {
+    match server {
+        Some(server) if server.peeked().is_empty() => server.peek_more().await.ok().map(drop),
+        Some(_) => Some(()),
+        None => timeout(SILENCE, std::future::pending()).await.ok(),
+    }
 }
 
 fn claimed(opening: &Opening, dialled: SocketAddr) -> Option<Origin> {
@@ -183,23 +200,28 @@ fn claimed(opening: &Opening, dialled: SocketAddr) -> Option<Origin> {
     Origin::at(name, false, dialled.port())
 }
 
-/// Nothing inside can be seen, so the circuit judges only whether the connection was made.
-async fn open_tunnel(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Result<Socket, Refused> {
+/// Connects under the upstream's circuit. Dropping the call leaves the circuit's counts alone.
+async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Result<(Pending, Socket), Refused> {
     let mut call = Pending::unguarded(false, Dialect::Http, upstream, clock::now());
-    if let Err(refusal) = call.admit(upstream, |_| 0, clock::now()) {
-        return Err(call.problem(exchange::trouble(&refusal), upstream, None).response(Dialect::Http).into());
-    }
-    let opened = match early {
-        Some(socket) => Ok(socket),
-        None => client.open(Instant::now() + call.settings.timeouts.connect).await,
+    let trouble = match (call.admit(upstream, |_| 0, clock::now()), early) {
+        (Err(refusal), _) => exchange::trouble(&refusal),
+        (Ok(()), Some(socket)) => return Ok((call, socket)),
+        (Ok(()), None) => match client.open(Instant::now() + call.settings.timeouts.connect).await {
+            Ok(socket) => return Ok((call, socket)),
+            Err(reason) => {
+                call.settle(Finding::Unreachable(reason), |_| 0, clock::now());
+                Trouble::Unreachable
+            }
+        },
     };
-    call.settle(
-        opened.as_ref().map_or_else(|reason| Finding::Unreachable(*reason), |_| Finding::Answered),
-        |_| 0,
-        clock::now(),
-    );
-    let opened = opened.inspect(|_| call.count(Event::OpaqueTunnel));
-    opened.map_err(|_| call.problem(Trouble::Unreachable, upstream, None).response(Dialect::Http).into())
+    Err(call.problem(trouble, upstream, None).response(Dialect::Http).into())
+}
+
+/// Nothing inside can be seen, so the circuit judges only that the connection was made.
+fn opaque((mut call, socket): (Pending, Socket)) -> Socket {
+    call.settle(Finding::Answered, |_| 0, clock::now());
+    call.count(Event::OpaqueTunnel);
+    socket
 }
 
 fn log_distrust(upstream: &Upstream, error: &std::io::Error) {

@@ -232,8 +232,11 @@ impl<'a> Exchange<'a> {
         };
         let (before, dialect) = (awaited(&self.calls), self.dialect);
         // Half of an event is not an unknown format.
-        let heed = |signal| (signal != Signal::Unknown).then(|| self.heed(signal, now)).unwrap_or_default();
-        dialect.read_event(&stream.framing.parse(&rest), heed);
+        dialect.read_event(&stream.framing.parse(&rest), |signal| {
+            if signal != Signal::Unknown {
+                self.heed(signal, now);
+            }
+        });
         let after = awaited(&self.calls);
         if after < before && matches!(self.dialect, Dialect::Mcp) {
             self.write([&rest[..], b"\n\n"].concat().into()).await

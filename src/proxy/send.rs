@@ -99,6 +99,12 @@ impl Exchange<'_> {
         self.hold_exit();
         let head = self.wait(download.read_head()).await?;
         head.map_err(|error| unanswered(error, reused && clock::now().since(sent) < STALE_WITHIN))?;
+        if download.head()?.status == http::StatusCode::PROXY_AUTHENTICATION_REQUIRED
+            && self.route.client.is_forwarded()
+        {
+            self.sent = false;
+            return Err(Stop::Fault(Finding::Unreachable(self.route.client.turned_away()), Trouble::Unreachable));
+        }
         self.relay(download).await
     }
 

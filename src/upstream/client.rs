@@ -100,8 +100,16 @@ impl Client {
         let Origin { authority, secure, .. } = &self.origin;
         let host = self.dialled.then(|| wire::authority(head)).flatten().unwrap_or(authority.as_str());
         let forwarded = Forwarded { authority: host, authorization: self.network.proxy_authorization() };
-        let forwarded = (self.via.is_some() && !secure).then_some(forwarded);
+        let forwarded = self.is_forwarded().then_some(forwarded);
         Outbound { head, target, host: host.as_bytes(), secure: *secure, forwarded, edits, length }
+    }
+
+    pub fn is_forwarded(&self) -> bool {
+        self.via.is_some() && !self.origin.secure
+    }
+
+    pub fn turned_away(&self) -> Reason {
+        self.complain(Reason::Connect, &std::io::Error::other("the egress proxy answered 407"))
     }
 
     pub fn pooled(&self, wants: Wants, now: Time) -> Option<Leg> {
@@ -185,16 +193,18 @@ impl Client {
         deadline: Instant,
         work: impl Future<Output = std::io::Result<T>>,
     ) -> Result<T, Reason> {
-        static FAILURES: Throttle = Throttle::new(5);
         let result = timeout_at(deadline, work).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-        result.map_err(|error| {
-            if let Some(suppressed) = FAILURES.pass() {
-                // A name mismatch quotes the host, which may have come from a secret.
-                let error = error.to_string().replace(&self.origin.host, "the host");
-                tracing::warn!(upstream = self.name, reason = reason.name(), error, suppressed, "cannot connect");
-            }
-            reason
-        })
+        result.map_err(|error| self.complain(reason, &error))
+    }
+
+    fn complain(&self, reason: Reason, error: &std::io::Error) -> Reason {
+        static FAILURES: Throttle = Throttle::new(5);
+        if let Some(suppressed) = FAILURES.pass() {
+            // A name mismatch quotes the host, which may have come from a secret.
+            let error = error.to_string().replace(&self.origin.host, "the host");
+            tracing::warn!(upstream = self.name, reason = reason.name(), error, suppressed, "cannot connect");
+        }
+        reason
     }
 }
 

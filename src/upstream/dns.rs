@@ -1,10 +1,11 @@
 //! Resolves names without blocking, as the pod's own resolver would.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig, ResolverOpts};
+use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::{TokioResolver, system_conf};
 use tokio::sync::Mutex;
@@ -14,6 +15,8 @@ use crate::config;
 pub struct Resolver {
     pub settings: config::Dns,
     hickory: Option<TokioResolver>,
+    /// A name in /etc/hosts is never asked of DNS, not even for the other address family.
+    hosts: HashMap<String, Vec<IpAddr>>,
 }
 
 /// One name's addresses. Calls that need them at the same moment share one lookup.
@@ -30,10 +33,13 @@ impl Resolver {
     /// Reads /etc/resolv.conf and /etc/hosts now, so that no call does.
     pub fn new(settings: &config::Dns) -> Self {
         let hickory = build(settings).inspect_err(|error| tracing::warn!(%error, "cannot set up DNS")).ok();
-        Self { settings: settings.clone(), hickory }
+        Self { settings: settings.clone(), hickory, hosts: read_hosts() }
     }
 
     async fn lookup(&self, host: &str) -> Option<(Arc<[IpAddr]>, Instant)> {
+        if let Some(addresses) = self.hosts.get(host.trim_end_matches('.')) {
+            return Some((addresses.as_slice().into(), Instant::now() + self.settings.max_cache_time));
+        }
         let found = self.hickory.as_ref()?.lookup_ip(host).await.ok()?;
         let (v4, v6): (Vec<_>, Vec<_>) = found.iter().partition(IpAddr::is_ipv4);
         // Alternating the families keeps a broken one from using up the time.
@@ -66,6 +72,16 @@ impl Addresses {
     }
 }
 
+fn read_hosts() -> HashMap<String, Vec<IpAddr>> {
+    let mut hosts = HashMap::<_, Vec<_>>::new();
+    for line in String::from_utf8_lossy(&std::fs::read("/etc/hosts").unwrap_or_default()).lines() {
+        let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
+        let Some(address) = words.next().and_then(|word| word.parse().ok()) else { continue };
+        words.for_each(|name| hosts.entry(name.to_ascii_lowercase()).or_default().push(address));
+    }
+    hosts
+}
+
 fn build(settings: &config::Dns) -> anyhow::Result<TokioResolver> {
     let (system, mut options) =
         system_conf::read_system_conf().unwrap_or_else(|_| (ResolverConfig::default(), ResolverOpts::default()));
@@ -82,6 +98,7 @@ fn build(settings: &config::Dns) -> anyhow::Result<TokioResolver> {
     };
     options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
     options.cache_size = 0;
+    options.use_hosts_file = ResolveHosts::Never;
     // A lost packet must not use up the whole of the connect timeout.
     options.timeout = options.timeout.min(Duration::from_secs(2));
     let config = ResolverConfig::from_parts(domain, search, servers);

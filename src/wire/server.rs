@@ -50,7 +50,14 @@ async fn http1<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) -> Op
         let head = match timeout(S::IDLE, session.read_request()).await.ok()? {
             Ok(None) => return None,
             Ok(Some(head)) if head <= MAX_HEAD && is_plainly_framed(&session) => head,
-            _ => return refuse(session, reply, &spare).await,
+            _ => match Reader::of(session.stream())?.with_host_of_url() {
+                Some(mended) => {
+                    reader = Reader::back_from(session.into_inner())?;
+                    reader.unread(&mended);
+                    continue;
+                }
+                None => return refuse(session, reply, &spare).await,
+            },
         };
         // The session learns the body's framing from the head, so it must do that first.
         session.is_body_done();

@@ -127,6 +127,20 @@ impl Reader {
         self.unread.is_empty() && self.half.as_mut().poll_read(&mut context, &mut ReadBuf::new(&mut [0])).is_pending()
     }
 
+    /// The refused request again, if it is in absolute form and its `Host` differs from its URL.
+    /// Pingora refuses that, but a proxy must go by the URL (RFC 9112, 3.2.2).
+    pub fn with_host_of_url(&self) -> Option<Vec<u8>> {
+        let tape = &self.tape.lock().bytes;
+        let mut headers = vec![httparse::EMPTY_HEADER; 256];
+        let mut request = httparse::Request::new(&mut headers);
+        request.parse(tape).ok().filter(httparse::Status::is_complete)?;
+        let url = request.path?.parse::<http::Uri>().ok().filter(|url| url.scheme().is_some())?;
+        let authority = url.authority()?.as_str().as_bytes();
+        let host = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("host"))?.value;
+        let (before, rest) = tape.split_at_checked(host.as_ptr().addr().checked_sub(tape.as_ptr().addr())?)?;
+        (host != authority).then_some([before, authority, rest.get(host.len()..)?].concat())
+    }
+
     /// The trailers of the chunked body that has just ended.
     pub fn trailers(&self) -> Option<HeaderMap> {
         const LAST_CHUNK: &[u8] = b"\r\n0\r\n";

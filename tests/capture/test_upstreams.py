@@ -35,8 +35,12 @@ def test_an_alias_gets_the_upstreams_host(pod, servers):
     assert (seen["address"], seen["host"], seen["key"]) == (API, "api.test:8080", "secret")
 
 
-@pytest.mark.parametrize("unmatched", ["pass", "guard"])
-def test_each_call_on_a_connection_is_matched_by_its_own_host(pod, servers, unmatched):
+@pytest.mark.parametrize(
+    ("unmatched", "second"),
+    # A connection that passes is untouched from its first request on, and gets no credentials.
+    [("guard", (API, "secret")), ("pass", (OTHER, None))],
+)
+def test_a_connection_that_changes_its_host(pod, servers, unmatched, second):
     servers.http("api.test")
     other = servers.http("other.test")
     pod.start({"up": {"url": "http://api.test", **KEY}}, unmatched=unmatched)
@@ -45,8 +49,8 @@ def test_each_call_on_a_connection_is_matched_by_its_own_host(pod, servers, unma
     seen = [get(connection, host).body for host in ("other.test", "api.test", "other.test")]
 
     routes = [(call["address"], call["key"]) for call in seen]
-    assert routes == [(OTHER, None), (API, "secret"), (OTHER, None)]
-    assert len(other.requests) == 2
+    assert routes == [(OTHER, None), second, (OTHER, None)]
+    assert len(other.requests) == routes.count((OTHER, None))
 
 
 @pytest.mark.parametrize(

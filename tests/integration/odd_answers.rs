@@ -98,3 +98,11 @@ async fn a_caller_may_finish_a_slow_upload_before_it_reads_its_refusal() {
     }
     assert_eq!(caller.status().await, 404);
 }
+
+#[tokio::test]
+async fn an_egress_proxy_that_wants_a_password_makes_the_upstream_unreachable() {
+    let egress = Upstream::always(Reply::status(407));
+    let proxy = Proxy::start(Config::api("http://api.test", "").with(format!("egress: {{proxy: '{egress}'}}"))).await;
+    assert_eq!(proxy.get("/api").await.reason(), "unreachable");
+    assert_eq!(proxy.verdict("api").await, "upstream: connect");
+}
