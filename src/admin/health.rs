@@ -49,7 +49,11 @@ pub fn report(sidecar: &Sidecar) -> Health {
     let mut breakers = IndexMap::new();
     for upstream in table.all() {
         let used = upstream.circuits.all_named().into_iter().filter(|circuit| circuit.status(now).last_used.is_some());
-        for circuit in [upstream.circuits.own.clone()].into_iter().chain(used) {
+        for circuit in [upstream.circuits.own.clone()]
+            .into_iter()
+            .chain(upstream.endpoints.all().iter().map(|it| it.circuit.clone()))
+            .chain(used)
+        {
             breakers.insert(circuit.name.to_string(), Breaker::of(&circuit, now));
         }
     }

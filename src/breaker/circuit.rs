@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::machine::{Breaker, Ticket, Transition};
-use super::{Failure, Mode, Rules, State, Stats, Time, Verdict};
+use super::machine::{Breaker, Cause, Ticket, Transition};
+use super::{Failure, Mode, Reason, Rules, State, Stats, Time, Verdict};
 
 /// What a circuit guards within its upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -16,6 +16,19 @@ pub enum Kind {
     Model,
     /// One credential's use of one model.
     Quota,
+    /// One of several servers.
+    Endpoint,
+}
+
+impl Kind {
+    pub fn circuit_name(self, upstream: &str, subject: &str) -> String {
+        match self {
+            Self::Upstream => upstream.to_owned(),
+            Self::Tool => format!("{upstream}/tool/{subject}"),
+            Self::Model | Self::Quota => format!("{upstream}/model/{subject}"),
+            Self::Endpoint => format!("{upstream}/endpoint/{subject}"),
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -43,6 +56,7 @@ pub struct Status {
     pub failure_count: u32,
     pub retry_after: Option<Duration>,
     pub last_failure: Option<(Time, Failure)>,
+    pub slow_threshold: Option<Duration>,
     pub last_used: Option<Time>,
     /// Whether a call came within the window.
     pub recently_used: bool,
@@ -63,11 +77,7 @@ impl Status {
 
 impl Circuit {
     pub fn new(upstream: &Arc<str>, kind: Kind, subject: &str, rules: Arc<Rules>) -> Arc<Self> {
-        let name = match kind {
-            Kind::Upstream => upstream.to_string(),
-            Kind::Tool => format!("{upstream}/tool/{subject}"),
-            Kind::Model | Kind::Quota => format!("{upstream}/model/{subject}"),
-        };
+        let name = kind.circuit_name(upstream, subject);
         Arc::new(Self {
             subject_at: name.len() - subject.len(),
             name: name.into(),
@@ -120,6 +130,25 @@ impl Circuit {
     pub fn set_rules(&self, rules: Arc<Rules>, now: Time) {
         self.inner.lock().rules = rules;
         self.step(now, |breaker, rules| breaker.reconsider(now, rules));
+    }
+
+    /// A health check has failed for this reason, or passes again.
+    pub fn set_sick(&self, reason: Option<Reason>, now: Time) {
+        const WAIT: Duration = Duration::from_secs(10);
+        reason.inspect(|reason| self.stats(|stats| stats.last_failure = Some((now, (*reason).into()))));
+        self.set_pinned(Cause::HealthCheck, reason.map(|_| WAIT), now);
+    }
+
+    /// No endpoint is left for this long, or one is back.
+    pub fn set_stranded(&self, wait: Option<Duration>, now: Time) {
+        self.set_pinned(Cause::Endpoints, wait, now);
+    }
+
+    fn set_pinned(&self, cause: Cause, wait: Option<Duration>, now: Time) {
+        self.step(now, |breaker, rules| match wait {
+            Some(wait) => breaker.pin(cause, wait, now, rules),
+            None => breaker.unpin(cause, now),
+        });
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -186,6 +215,7 @@ impl Inner {
             failure_count: self.breaker.failure_count(now, &self.rules),
             retry_after: self.breaker.retry_after(now, &self.rules),
             last_failure: self.stats.last_failure,
+            slow_threshold: self.breaker.slow_threshold(),
             last_used,
             recently_used: last_used.is_some_and(|used| now.since(used) <= self.rules.window),
         }

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::history::{History, Sample};
+use super::usual::Usual;
 use super::{Failure, Mode, Reason, Rules, Time, Verdict};
 
 /// A probe that runs longer gives up its slot, so one long call cannot block recovery.
@@ -35,6 +36,8 @@ pub enum Cause {
     RecoveryTimeout,
     ProbesSucceeded,
     TurnedOff,
+    HealthCheck,
+    Endpoints,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,12 +86,15 @@ pub struct Breaker {
     /// Failures since the circuit was last healthy; kept while it is not closed.
     failures: u32,
     outage_began: Time,
+    /// What keeps the circuit open, whatever the clock says.
+    pinned: Option<Cause>,
+    usual: Option<Box<Usual>>,
 }
 
 impl Default for Breaker {
     fn default() -> Self {
         let phase = Phase::Closed(History::default());
-        Self { phase, generation: 0, reopenings: 0, failures: 0, outage_began: Time::ZERO }
+        Self { phase, generation: 0, reopenings: 0, failures: 0, outage_began: Time::ZERO, pinned: None, usual: None }
     }
 }
 
@@ -118,7 +124,7 @@ impl Breaker {
 
     /// Makes the transition that time alone brings about. Call it before any other step.
     pub fn tick(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
-        let due = self.retry_after(now, rules)?.is_zero();
+        let due = self.retry_after(now, rules)?.is_zero() && self.pinned.is_none();
         due.then(|| self.enter(Phase::HalfOpen(Probing::default()), Cause::RecoveryTimeout, now))
     }
 
@@ -150,7 +156,9 @@ impl Breaker {
         }
         let (sample, failure) = match verdict {
             Verdict::Neutral => return None,
-            Verdict::Success { latency } if self.is_slow(latency, rules) => (Sample::Slow, Some(Reason::Slow.into())),
+            Verdict::Success { latency } if self.is_slow(latency, ticket, now, rules) => {
+                (Sample::Slow, Some(Reason::Slow.into()))
+            }
             Verdict::Success { .. } => (Sample::Good, None),
             Verdict::Failure(failure) => (Sample::Failed, Some(failure)),
         };
@@ -174,13 +182,39 @@ impl Breaker {
         (transition.from != State::Closed).then_some(transition)
     }
 
-    fn is_slow(&self, latency: Duration, rules: &Rules) -> bool {
-        rules.slow_calls.is_some_and(|slow| latency > slow.longer_than)
+    /// Opens the circuit until [`Self::unpin`], and tells callers to wait for `wait`.
+    pub fn pin(&mut self, cause: Cause, wait: Duration, now: Time, rules: &Rules) -> Option<Transition> {
+        if rules.mode == Mode::Off {
+            return None;
+        }
+        self.pinned = Some(cause);
+        if self.state() != State::Open {
+            return Some(self.open(cause, Some(wait), now, rules));
+        }
+        self.phase = Phase::Open { since: now, asked: Some(wait) };
+        None
+    }
+
+    pub fn unpin(&mut self, cause: Cause, now: Time) -> Option<Transition> {
+        (self.pinned == Some(cause)).then(|| self.close(cause, now))
+    }
+
+    /// What `longer_than: auto` has learned.
+    pub fn slow_threshold(&self) -> Option<Duration> {
+        self.usual.as_ref()?.threshold()
+    }
+
+    fn is_slow(&mut self, latency: Duration, ticket: Ticket, now: Time, rules: &Rules) -> bool {
+        match rules.slow_calls.map(|slow| slow.longer_than) {
+            None => false,
+            Some(Some(limit)) => latency > limit,
+            Some(None) => self.usual.get_or_insert_default().observe(latency, ticket.is_probe(), now, rules.window * 2),
+        }
     }
 
     fn weigh(&mut self, asked: Option<Duration>, now: Time, rules: &Rules) -> Option<Transition> {
         let cause = match &self.phase {
-            Phase::Closed(history) => reason_to_open(history, now, rules)?,
+            Phase::Closed(history) => reason_to_open(history, self.usual.as_deref(), now, rules)?,
             Phase::HalfOpen(probing) if probing.failures > rules.tolerated_probe_failures() => Cause::ProbeFailed,
             Phase::HalfOpen(probing) if probing.successes >= rules.success_threshold => {
                 return Some(self.close(Cause::ProbesSucceeded, now));
@@ -205,6 +239,8 @@ impl Breaker {
     fn close(&mut self, cause: Cause, now: Time) -> Transition {
         self.reopenings = 0;
         self.failures = 0;
+        self.pinned = None;
+        self.usual.iter_mut().for_each(|usual| usual.forget_recent());
         self.enter(Phase::Closed(History::default()), cause, now)
     }
 
@@ -219,7 +255,7 @@ impl Breaker {
     }
 }
 
-fn reason_to_open(history: &History, now: Time, rules: &Rules) -> Option<Cause> {
+fn reason_to_open(history: &History, usual: Option<&Usual>, now: Time, rules: &Rules) -> Option<Cause> {
     if history.run(now, rules) >= rules.failure_threshold {
         return Some(Cause::FailureThreshold);
     }
@@ -227,7 +263,11 @@ fn reason_to_open(history: &History, now: Time, rules: &Rules) -> Option<Cause> 
     if rules.failure_rate.is_some_and(|rate| rate.exceeded(totals.failed, totals.calls)) {
         return Some(Cause::FailureRate);
     }
-    rules.slow_calls.filter(|slow| slow.rate.exceeded(totals.slow, totals.calls)).map(|_| Cause::SlowCalls)
+    let too_slow = rules.slow_calls.is_some_and(|slow| match slow.longer_than {
+        Some(_) => slow.rate.exceeded(totals.slow, totals.calls),
+        None => usual.is_some_and(|usual| usual.exceeds(slow.rate)),
+    });
+    too_slow.then_some(Cause::SlowCalls)
 }
 
 impl Probing {

@@ -6,13 +6,16 @@ mod history;
 mod machine;
 mod registry;
 mod rules;
+#[cfg(test)]
+mod simulation;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod time;
+mod usual;
 mod verdict;
 
-pub use circuit::{Circuit, Kind, Refusal};
+pub use circuit::{Circuit, Kind, Refusal, Status};
 pub use machine::{State, Ticket};
 pub use registry::{Circuits, MAX_NAME, Rulebook};
 pub use rules::{Mode, Rate, Rules, SlowCalls};

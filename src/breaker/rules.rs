@@ -37,7 +37,8 @@ pub struct Rate {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SlowCalls {
-    pub longer_than: Duration,
+    /// `None` learns what is usual.
+    pub longer_than: Option<Duration>,
     pub rate: Rate,
 }
 

@@ -24,6 +24,16 @@ pub enum Event {
     Timeout,
     Uninspected,
     OpaqueTunnel,
+    Retry,
+    RetryDenied,
+    FellBackToModel,
+    FellBackToUpstream,
+    FellBackToCache,
+    FellBackToFixed,
+    OverRate,
+    OverConcurrency,
+    CheckPassed,
+    CheckFailed,
 }
 
 #[derive(Clone, Debug, Default)]

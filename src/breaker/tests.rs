@@ -144,7 +144,7 @@ fn the_failure_rate_needs_min_calls_and_forgets_old_ones() {
 
 #[test]
 fn slow_calls_open_the_circuit_and_fail_a_probe() {
-    let slow_calls = Some(SlowCalls { longer_than: secs(10), rate: Rate { above: 0.5, min_calls: 3 } });
+    let slow_calls = Some(SlowCalls { longer_than: Some(secs(10)), rate: Rate { above: 0.5, min_calls: 3 } });
     let mut rig = Rig::with(Rules { slow_calls, ..Rules::default() });
     let slow = Verdict::Success { latency: secs(11) };
     assert_eq!(rig.calls(&[slow, OK, slow]), State::Open);

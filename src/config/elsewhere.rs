@@ -10,7 +10,12 @@ pub fn stand_in(node: &mut Node, [parent, key]: [&str; 2], env: &Env) {
     if unknown(node) {
         node.value = match () {
             _ if key == "url" || (parent, key) == ("egress", "proxy") => Value::Text("https://stand.in".to_owned()),
-            _ if parent == "headers" || key == "longer_than" => Value::Text("1".to_owned()),
+            _ if parent == "headers"
+                || matches!(key, "longer_than" | "requests" | "max_concurrent" | "cached" | "respond" | "model") =>
+            {
+                Value::Text("1".to_owned())
+            }
+            _ if key == "path" => Value::Text("/".to_owned()),
             _ => Value::Null,
         };
     }

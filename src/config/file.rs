@@ -3,9 +3,9 @@
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de};
 
-use super::values::{Address, Count, Delay, Factor, HttpStatus, Ratio, Server, Size, Span};
+use super::values::{Address, Count, Delay, Factor, HttpStatus, Ratio, Server, Size, Span, SpanOrAuto};
 use crate::breaker::Mode;
 
 /// Declares mappings in which every key is optional and an unknown key is an error.
@@ -59,7 +59,7 @@ sections! {
         dns: Dns,
         limits: Limits,
         /// Settings that every upstream inherits.
-        defaults: Layer,
+        defaults: Defaults,
         /// The servers to protect, by the name that callers put first in the path.
         upstreams: IndexMap<String, Upstream>,
         /// How the proxy answers MCP callers.
@@ -123,6 +123,8 @@ sections! {
         max_connections: Option<Count>,
         /// The most circuits that `unmatched: guard` makes.
         max_guarded_hosts: Option<Count>,
+        /// The most bytes kept for `cached` fallbacks.
+        max_cached: Option<Size>,
     }
 
     Upstream {
@@ -137,12 +139,80 @@ sections! {
         /// Set on every call, in place of the caller's own.
         headers: IndexMap<String, String>,
         tls: Tls,
+        /// Servers to spread calls over, as `host:port`.
+        endpoints: Vec<String>,
+        /// Spread calls over every address of the URL's host.
+        headless: Option<bool>,
+        health_check: Option<HealthCheck>,
         timeouts: Timeouts,
         breaker: Breaker,
+        retry: Retry,
+        /// What to try, in order, when a call is refused or fails.
+        fallback: Option<Vec<Fallback>>,
+        /// Whether running a call twice does no harm.
+        idempotent: Option<bool>,
+        /// The most calls in flight, for all that lies under this.
+        max_concurrent: Option<Count>,
+        /// The most calls that wait for a place. By default, `max_concurrent`.
+        max_queued: Option<u32>,
+        rate_limit: RateLimit,
         /// Settings by tool name or glob.
         tools: IndexMap<String, Subject>,
         /// Settings by model name or glob.
         models: IndexMap<String, Subject>,
+    }
+
+    Defaults {
+        timeouts: Timeouts,
+        breaker: Breaker,
+        retry: Retry,
+        /// What to try, in order, when a call is refused or fails.
+        fallback: Option<Vec<Fallback>>,
+        /// Whether running a call twice does no harm.
+        idempotent: Option<bool>,
+        /// The most calls in flight, for all that lies under this.
+        max_concurrent: Option<Count>,
+        /// The most calls that wait for a place. By default, `max_concurrent`.
+        max_queued: Option<u32>,
+        rate_limit: RateLimit,
+    }
+
+    /// One budget for all that lies under it.
+    RateLimit {
+        /// The most calls in any `per`.
+        requests: Option<Count>,
+        per: Option<Span>,
+        /// The most calls at once.
+        burst: Option<Count>,
+    }
+
+    Fallback {
+        /// Another upstream with the same API.
+        upstream: Option<String>,
+        /// Another model.
+        model: Option<String>,
+        /// The last good answer, if it is no older than this.
+        cached: Option<Span>,
+        /// A fixed answer.
+        respond: Option<Respond>,
+    }
+
+    FixedAnswer {
+        status: Option<HttpStatus>,
+        content_type: Option<String>,
+        body: Option<String>,
+    }
+
+    HealthCheck {
+        r#type: Option<CheckKind>,
+        /// The path of an `http` check, from the root of the host.
+        path: Option<String>,
+        interval: Option<Span>,
+        timeout: Option<Span>,
+        /// Failed checks in a row that open the circuit.
+        failure_threshold: Option<Count>,
+        /// Passed checks in a row that close it.
+        success_threshold: Option<Count>,
     }
 
     Tls {
@@ -164,6 +234,16 @@ sections! {
         r#match: Option<String>,
         timeouts: Timeouts,
         breaker: Breaker,
+        retry: Retry,
+        /// What to try, in order, when a call is refused or fails.
+        fallback: Option<Vec<Fallback>>,
+        /// Whether running a call twice does no harm.
+        idempotent: Option<bool>,
+        /// The most calls in flight, for all that lies under this.
+        max_concurrent: Option<Count>,
+        /// The most calls that wait for a place. By default, `max_concurrent`.
+        max_queued: Option<u32>,
+        rate_limit: RateLimit,
     }
 
     Mcp {
@@ -183,9 +263,27 @@ inherited! {
     Layer {
         timeouts: Timeouts,
         breaker: Breaker,
+        retry: Retry,
+        /// What to try, in order, when a call is refused or fails.
+        fallback: Option<Vec<Fallback>>,
+        /// Whether running a call twice does no harm.
+        idempotent: Option<bool>,
+    }
+
+    Retry {
+        /// Tries in all, with the first.
+        attempts: Option<Count>,
+        /// The share of a retry that each call earns.
+        budget: Option<Ratio>,
+        /// The wait before the first retry.
+        backoff: Option<Delay>,
+        /// The longest wait.
+        max_backoff: Option<Delay>,
     }
 
     Timeouts {
+        /// The longest wait for a place under `max_concurrent`.
+        queue: Option<Delay>,
         /// Time for DNS, TCP and TLS together.
         connect: Option<Span>,
         /// Time to the answer.
@@ -242,8 +340,8 @@ inherited! {
     }
 
     SlowCalls {
-        /// A call whose answer takes longer is slow.
-        longer_than: Option<Span>,
+        /// A call whose answer takes longer is slow. `auto` learns what is usual.
+        longer_than: Option<SpanOrAuto>,
         /// The share above which the circuit opens.
         above: Option<Ratio>,
         /// The fewest calls to judge by.
@@ -270,6 +368,58 @@ choices! {
     /// `guard` makes a circuit for each host, from `defaults`.
     Unmatched { #[default] Pass, Guard, Deny, }
 
+    CheckKind { Http, #[default] Tcp, Mcp, }
+
     /// Whether a failed `tools/call` gets a JSON-RPC error, or a result with `isError`.
     ReplyAs { #[default] Error, ToolResult, }
+}
+
+/// Gives each level of the file its inherited part, and its budget.
+macro_rules! levels {
+    ($($name:ident),*) => {$(
+        impl $name {
+            pub fn layer(&self) -> Layer {
+                let Self { timeouts, breaker, retry, fallback, idempotent, .. } = self.clone();
+                Layer { timeouts, breaker, retry, fallback, idempotent }
+            }
+
+            pub(super) fn budget(&self) -> super::budgets::Given<'_> {
+                super::budgets::Given(self.max_concurrent, self.max_queued, &self.rate_limit)
+            }
+        }
+    )*};
+}
+
+levels!(Defaults, Upstream, Subject);
+
+#[derive(Clone, Debug, JsonSchema)]
+#[serde(untagged)]
+pub enum Respond {
+    Text(String),
+    Whole(FixedAnswer),
+}
+
+/// Written out, since serde's untagged enums lose an error's line and path.
+impl<'de> Deserialize<'de> for Respond {
+    fn deserialize<D: de::Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+        struct Either;
+
+        impl<'de> de::Visitor<'de> for Either {
+            type Value = Respond;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("text, or `status`, `content_type` and `body`")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Respond, E> {
+                Ok(Respond::Text(text.to_owned()))
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Respond, A::Error> {
+                FixedAnswer::deserialize(de::value::MapAccessDeserializer::new(map)).map(Respond::Whole)
+            }
+        }
+
+        reader.deserialize_any(Either)
+    }
 }

@@ -1,12 +1,15 @@
 //! From a file's bytes to a validated snapshot: `text`, `yaml`, `de` into the types of `file`,
 //! then `snapshot`. `watch` does it again when the file changes.
 
+mod budgets;
 mod de;
 mod elsewhere;
 mod env;
 mod error;
 mod file;
+mod health;
 mod hosts;
+mod recovery;
 mod settings;
 mod snapshot;
 mod subjects;
@@ -23,10 +26,13 @@ mod yaml;
 use std::io::{self, Read};
 use std::path::Path;
 
+pub use budgets::{Budget, RateLimit};
 pub use env::Env;
 pub use error::{Error, nearest};
 pub use file::{HttpVersion, Protocol, ReplyAs, Unmatched};
+pub use health::{HealthCheck, Probe};
 pub use hosts::Egress;
+pub use recovery::{Fallback, Fixed, Retry};
 pub use settings::{Judging, Settings, Timeouts};
 pub use snapshot::{Access, Config, Dns, Limits, Listen, McpReplies};
 pub use subjects::Subjects;

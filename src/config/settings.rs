@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::budgets::Budgets;
 use super::env::Env;
 use super::error::{Error, Under, ensure};
+use super::recovery::Recovery;
 use super::values::{Count, HttpStatus, Ratio, Span};
 use super::{de, file};
 use crate::breaker::{Mode, Rate, Rules, SlowCalls};
@@ -14,11 +16,14 @@ pub struct Settings {
     pub timeouts: Timeouts,
     pub rules: Arc<Rules>,
     pub judging: Judging,
+    pub recovery: Recovery,
+    pub budgets: Budgets,
 }
 
 /// The built-in values of the optional ones depend on the kind of call.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Timeouts {
+    pub queue: Duration,
     pub connect: Duration,
     pub request: Option<Duration>,
     pub first_token: Option<Duration>,
@@ -42,11 +47,19 @@ impl Settings {
     pub fn unguarded() -> Self {
         let (never, connect) = (Duration::from_secs(365 * 86_400), Duration::from_secs(120));
         let timeouts = Timeouts { connect, request: Some(never), max: never, ..timeouts(&file::Timeouts::default()) };
-        Self { timeouts, rules: Rules { mode: Mode::Off, ..Rules::default() }.into(), judging: Judging::default() }
+        Self {
+            timeouts,
+            rules: Rules { mode: Mode::Off, ..Rules::default() }.into(),
+            judging: Judging::default(),
+            recovery: Recovery::default(),
+            budgets: Vec::new(),
+        }
     }
 
-    pub(super) fn resolve(layer: &file::Layer) -> Result<Self, Error> {
+    pub(super) fn resolve(layer: &file::Layer, budgets: Budgets) -> Result<Self, Error> {
         Ok(Self {
+            budgets,
+            recovery: Recovery::resolve(layer)?,
             timeouts: timeouts(&layer.timeouts),
             rules: rules(&layer.breaker).under("breaker")?.into(),
             judging: judging(&layer.breaker).under("breaker")?,
@@ -57,6 +70,7 @@ impl Settings {
 fn timeouts(given: &file::Timeouts) -> Timeouts {
     let span = |span: Option<Span>| span.map(|span| span.0);
     Timeouts {
+        queue: given.queue.map_or(Duration::from_secs(1), |delay| delay.0),
         connect: span(given.connect).unwrap_or(Duration::from_secs(5)),
         request: span(given.request),
         first_token: span(given.first_token),
@@ -134,5 +148,6 @@ pub(super) fn tool_variables(env: &Env) -> Result<file::Layer, Error> {
             window: read(env, "TOOL_CIRCUIT_BREAKER_WINDOW", str::parse)?,
             ..Default::default()
         },
+        ..Default::default()
     })
 }

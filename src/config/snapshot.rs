@@ -13,7 +13,7 @@ use super::file::{self, ReplyAs, Unmatched};
 use super::settings::tool_variables;
 use super::upstream::Base;
 use super::values::Address;
-use super::{Egress, Settings, Upstream, hosts};
+use super::{Egress, Settings, Upstream, hosts, recovery};
 
 #[derive(Debug)]
 pub struct Config {
@@ -67,6 +67,7 @@ pub struct Limits {
     pub max_buffered: usize,
     pub max_connections: usize,
     pub max_guarded_hosts: usize,
+    pub max_cached: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -78,9 +79,12 @@ pub struct McpReplies {
 
 impl Config {
     pub(super) fn resolve(given: &file::File, hash: String, env: &Env) -> Result<Self, Error> {
-        let defaults = Settings::resolve(&given.defaults).under("defaults")?.into();
+        let budgets = given.defaults.budget().before(&Vec::new(), "*".to_owned()).under("defaults")?;
+        let defaults = Settings::resolve(&given.defaults.layer(), budgets.clone()).under("defaults")?.into();
+        recovery::check_steps(given)?;
         let base = Base {
-            defaults: &given.defaults,
+            defaults: &given.defaults.layer(),
+            budgets: &budgets,
             tool_variables: &tool_variables(env)?,
             max_circuits: given.limits.max_circuits.map_or(1000, |count| count.0 as usize),
             env,
@@ -91,6 +95,7 @@ impl Config {
         };
         ensure(given.workers.is_none_or(|count| count.0 <= 256), "must be at most 256").under("workers")?;
         let upstreams: Vec<_> = given.upstreams.iter().map(upstream).collect::<Result<_, _>>().under("upstreams")?;
+        recovery::check_cycles(&upstreams).under("upstreams")?;
         hosts::check_interception(&upstreams).under("upstreams")?;
         Ok(Self {
             hash,
@@ -113,6 +118,7 @@ impl Config {
                 max_inspected_body: given.limits.max_inspected_body.map_or(16 << 20, |size| size.0),
                 max_buffered: given.limits.max_buffered.map_or(128 << 20, |size| size.0),
                 max_guarded_hosts: given.limits.max_guarded_hosts.map_or(256, |count| count.0 as usize),
+                max_cached: given.limits.max_cached.map_or(16 << 20, |size| size.0),
                 max_connections: given.limits.max_connections.map_or(10_000, |count| count.0 as usize),
             },
             mcp: McpReplies {

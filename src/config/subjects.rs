@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 use wildmatch::WildMatch;
 
 use super::Settings;
+use super::budgets::Budgets;
 use super::error::{Error, Under, ensure};
 use super::file::{self, Inherit};
 use crate::breaker::MAX_NAME;
@@ -21,19 +22,27 @@ pub struct Subjects {
 }
 
 impl Subjects {
-    pub(super) fn resolve(given: &IndexMap<String, file::Subject>, base: &file::Layer) -> Result<Self, Error> {
+    /// `prefix` begins the names of these tools' or models' circuits.
+    pub(super) fn resolve(
+        given: &IndexMap<String, file::Subject>,
+        base: &file::Layer,
+        wider: &Budgets,
+        prefix: &str,
+    ) -> Result<Self, Error> {
         let is_glob = |name: &str| name.contains(['*', '?']);
-        let layer = |subject: &file::Subject, base: &file::Layer| {
-            file::Layer { timeouts: subject.timeouts.clone(), breaker: subject.breaker.clone() }.over(base)
+        let settings = |name: &str, subject: &file::Subject, base: &file::Layer, wider: &Budgets| {
+            let budgets = subject.budget().before(wider, format!("{prefix}{name}"));
+            budgets
+                .and_then(|budgets| Settings::resolve(&subject.layer().over(base), budgets))
+                .map(Arc::new)
+                .under(name)
         };
         let mut patterns: Vec<_> = given.iter().filter(|(name, _)| is_glob(name)).collect();
         patterns.sort_by_key(|(name, _)| Reverse(name.chars().filter(|c| *c != '*').count()));
-        let patterns: Vec<_> =
-            patterns.iter().map(|(name, given)| (WildMatch::new(name), layer(given, base))).collect();
 
-        let mut subjects = Self::all_alike(Settings::resolve(base)?.into());
-        for (glob, layer) in &patterns {
-            subjects.globs.push((glob.clone(), Settings::resolve(layer).under(glob)?.into()));
+        let mut subjects = Self::all_alike(Settings::resolve(base, wider.clone())?.into());
+        for (name, glob) in &patterns {
+            subjects.globs.push((WildMatch::new(name), settings(name, glob, base, wider)?));
         }
         for (name, subject) in given {
             ensure(!name.is_empty() && name.len() <= MAX_NAME, "a name has 1 to 256 bytes").under(name)?;
@@ -42,8 +51,12 @@ impl Subjects {
                 subjects.routes.push((Route::parse(route).under("match").under(name)?, name.clone()));
             }
             if !is_glob(name) {
-                let base = patterns.iter().find(|(glob, _)| glob.matches(name)).map_or(base, |(_, layer)| layer);
-                subjects.exact.insert(name.clone(), Settings::resolve(&layer(subject, base)).under(name)?.into());
+                let glob = patterns.iter().zip(&subjects.globs).find(|(_, (glob, _))| glob.matches(name));
+                let exact = match glob {
+                    Some(((_, given), (_, glob))) => settings(name, subject, &given.layer().over(base), &glob.budgets)?,
+                    None => settings(name, subject, base, wider)?,
+                };
+                subjects.exact.insert(name.clone(), exact);
             }
         }
         Ok(subjects)

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue, header};
 use indexmap::IndexMap;
 
+use super::budgets::Budgets;
 use super::env::Env;
 use super::error::{Error, Under, ensure};
 use super::file::{self, HttpVersion, Inherit, Protocol};
 use super::hosts::{self, Place};
-use super::{Origin, Settings, Subjects, Tls, Url};
+use super::{HealthCheck, Origin, Settings, Subjects, Tls, Url};
 use crate::breaker::{Kind, Rulebook, Rules};
 
 #[derive(Debug)]
@@ -24,6 +25,11 @@ pub struct Upstream {
     pub critical: bool,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub tls: Tls,
+    pub endpoints: Vec<Origin>,
+    pub headless: bool,
+    pub health_check: Option<HealthCheck>,
+    /// Whether any call has retries or a fallback.
+    pub recovers: bool,
     pub own: Arc<Settings>,
     pub tools: Subjects,
     pub models: Subjects,
@@ -33,6 +39,7 @@ pub struct Upstream {
 /// What every upstream of a file starts from.
 pub(super) struct Base<'a> {
     pub defaults: &'a file::Layer,
+    pub budgets: &'a Budgets,
     pub tool_variables: &'a file::Layer,
     pub max_circuits: usize,
     pub env: &'a Env,
@@ -47,20 +54,34 @@ impl Upstream {
         if let Some((model, _)) = given.models.iter().find(|(_, model)| model.r#match.is_some()) {
             return Err(Error::new("only a tool has a route").under("match").under(model).under("models"));
         }
-        let layer =
-            file::Layer { timeouts: given.timeouts.clone(), breaker: given.breaker.clone() }.over(base.defaults);
+        let layer = given.layer().over(base.defaults);
+        let budgets = given.budget().before(base.budgets, name.to_owned())?;
+        let own = Arc::new(Settings::resolve(&layer, budgets.clone())?);
+        let subjects =
+            |given, layer, kind: Kind| Subjects::resolve(given, layer, &budgets, &kind.circuit_name(name, ""));
+        let tool_layer = layer.over(base.tool_variables);
+        let tools = subjects(&given.tools, &tool_layer, Kind::Tool).under("tools")?;
+        let models = subjects(&given.models, &layer, Kind::Model).under("models")?;
+        let (protocol, headless) = (given.protocol.unwrap_or_default(), given.headless.unwrap_or(false));
+        ensure(!headless || given.endpoints.is_empty(), "cannot be set beside `endpoints`").under("headless")?;
+        let recovers = tools.all().chain(models.all()).chain([&own]).any(|settings| settings.recovery.is_on());
+        let health_check = given.health_check.as_ref().map(|check| HealthCheck::resolve(check, protocol));
         Ok(Self {
             name: name.to_owned(),
             places: hosts::places(&url, &given.hosts).under("hosts")?,
             intercept: given.tls.intercept.unwrap_or(false),
-            protocol: given.protocol.unwrap_or_default(),
+            protocol,
             http_version: given.http_version.unwrap_or_default(),
             critical: given.critical.unwrap_or(false),
             headers: headers(&given.headers).under("headers")?,
             tls: Tls::resolve(&given.tls, &url, base.env).under("tls")?,
-            own: Settings::resolve(&layer)?.into(),
-            tools: Subjects::resolve(&given.tools, &layer.over(base.tool_variables)).under("tools")?,
-            models: Subjects::resolve(&given.models, &layer).under("models")?,
+            endpoints: endpoints(&given.endpoints, &url).under("endpoints")?,
+            headless,
+            health_check: health_check.transpose().under("health_check")?,
+            recovers,
+            own,
+            tools,
+            models,
             max_circuits: base.max_circuits,
             url,
         })
@@ -78,6 +99,10 @@ impl Upstream {
             critical: false,
             headers: Vec::new(),
             tls: Tls::default(),
+            endpoints: Vec::new(),
+            headless: false,
+            health_check: None,
+            recovers: false,
             tools: Subjects::all_alike(settings.clone()),
             models: Subjects::all_alike(settings.clone()),
             own: settings,
@@ -87,7 +112,7 @@ impl Upstream {
 
     pub fn settings(&self, kind: Kind, subject: &str) -> &Arc<Settings> {
         match kind {
-            Kind::Upstream => &self.own,
+            Kind::Upstream | Kind::Endpoint => &self.own,
             Kind::Tool => self.tools.get(subject),
             Kind::Model | Kind::Quota => self.models.get(subject),
         }
@@ -122,4 +147,17 @@ fn headers(given: &IndexMap<String, String>) -> Result<Vec<(HeaderName, HeaderVa
         headers.push((name, value));
     }
     Ok(headers)
+}
+
+fn endpoints(given: &[String], url: &Url) -> Result<Vec<Origin>, Error> {
+    ensure(given.len() <= 256, "at most 256")?;
+    let mut places = Vec::<Origin>::new();
+    for (index, text) in given.iter().enumerate() {
+        let place = Origin::of(text.trim(), url.origin.secure, url.origin.port).filter(|place| place.port != 0);
+        let place =
+            place.ok_or_else(|| Error::new("expected a host, or host:port, with no scheme or path")).under(index)?;
+        ensure(places.iter().all(|other| other.name() != place.name()), "listed twice").under(index)?;
+        places.push(place);
+    }
+    Ok(places)
 }

@@ -64,6 +64,10 @@ impl Url {
         Ok(Self { origin, path: url.path().to_owned(), query: url.query().map(str::to_owned) })
     }
 
+    pub fn target(&self) -> String {
+        self.query.as_ref().map_or(self.path.clone(), |query| format!("{}?{query}", self.path))
+    }
+
     /// The path that the rest of a call's path is appended to.
     pub fn prefix(&self) -> &str {
         self.path.trim_end_matches('/')

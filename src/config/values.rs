@@ -60,6 +60,9 @@ value!(
         ensure(span >= Duration::from_millis(1), "must be at least 1ms").map(|()| span)
     }
 );
+value!(SpanOrAuto(Option<Duration>), {"type": ["string", "number"], "examples": ["auto", "10s"]}, |text| {
+    if text.eq_ignore_ascii_case("auto") { Ok(None) } else { text.parse().map(|Span(span)| Some(span)) }
+});
 value!(Count(u32), {"type": ["integer", "string"], "minimum": 1}, |text| {
     let count = number(text, "a whole number, 1 or more")?;
     ensure(count >= 1, "must be at least 1").map(|()| count)

@@ -25,6 +25,8 @@ pub struct Deadline {
     /// When the current wait began, moved on by time that does not count.
     since: Time,
     ceiling: Time,
+    /// A retry's answer is due when the first try's was, with the timeout that says so.
+    cap: Option<(Time, Duration)>,
     paused_at: Option<Time>,
     answered: bool,
     had_a_look: bool,
@@ -50,13 +52,21 @@ impl Spans {
 
 impl Deadline {
     pub fn new(spans: Spans, now: Time) -> Self {
-        Self { spans, since: now, ceiling: now + spans.max, paused_at: None, answered: false, had_a_look: false }
+        Self {
+            spans,
+            since: now,
+            ceiling: now + spans.max,
+            cap: None,
+            paused_at: None,
+            answered: false,
+            had_a_look: false,
+        }
     }
 
     pub fn at(&self) -> Time {
         match self.paused_at {
             Some(_) => self.ceiling,
-            None => self.ceiling.min(self.since + self.span()),
+            None => self.ceiling.min(self.since + self.span()).min(self.cap.map_or(Time::NEVER, |(at, _)| at)),
         }
     }
 
@@ -66,16 +76,29 @@ impl Deadline {
 
     /// The timeout that ends the call at [`Self::at`].
     pub fn limit(&self) -> Duration {
-        if self.at() < self.ceiling { self.span() } else { self.spans.max }
+        match self.cap {
+            _ if self.at() == self.ceiling => self.spans.max,
+            Some((at, limit)) if at == self.at() => limit,
+            _ => self.span(),
+        }
+    }
+
+    pub fn cap(&mut self, cap: Option<(Time, Duration)>) {
+        self.cap = cap;
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.answered
     }
 
     /// The answer has begun, or goes on: `idle` runs from now.
     pub fn delivered(&mut self, now: Time) {
-        self.answered = true;
+        (self.answered, self.cap) = (true, None);
         self.since = self.since.max(now);
     }
 
     pub fn restart(&mut self, from: Time) {
+        self.cap = self.cap.filter(|_| from <= self.since);
         self.since = self.since.max(from);
         self.paused_at = self.paused_at.map(|paused| paused.max(from));
     }
@@ -88,6 +111,7 @@ impl Deadline {
     }
 
     pub fn pause(&mut self, now: Time) {
+        self.cap = None;
         self.paused_at.get_or_insert(now);
     }
 
@@ -107,7 +131,7 @@ impl Deadline {
 
     /// For a stream that listens.
     pub fn lift(&mut self) {
-        (self.since, self.ceiling, self.answered) = (Time::NEVER, Time::NEVER, true);
+        (self.since, self.ceiling, self.answered, self.cap) = (Time::NEVER, Time::NEVER, true, None);
     }
 
     pub fn is_lifted(&self) -> bool {

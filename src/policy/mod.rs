@@ -1,11 +1,16 @@
 //! The rules that a call lives by: its permit, its deadline, and how its end is judged.
 
 mod allowance;
+pub mod cache;
 mod deadline;
 mod judge;
+mod limiter;
 mod permit;
+mod retry;
 
-pub use allowance::{Allowance, Buffers};
+pub use allowance::Allowance;
 pub use deadline::{Deadline, Spans};
 pub use judge::{Blame, Ruling, judge};
+pub use limiter::{Limiter, Seat};
 pub use permit::Permit;
+pub use retry::{RetryBudget, backoff};

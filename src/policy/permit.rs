@@ -12,6 +12,7 @@ pub struct Permit {
     subject: Option<Slot>,
     own: Option<Ticket>,
     quota: Option<Slot>,
+    endpoint: Option<Slot>,
     started: Time,
     answered: Option<Time>,
     settled: bool,
@@ -44,6 +45,7 @@ impl Permit {
             subject,
             own,
             quota: None,
+            endpoint: None,
             started: now,
             answered: None,
             settled: false,
@@ -73,6 +75,19 @@ impl Permit {
         self.subject.as_ref().map_or(&self.circuits.own, |slot| &slot.circuit)
     }
 
+    /// From here on the endpoint takes the upstream's failures. `failure` is why the call left
+    /// its previous one.
+    pub fn use_endpoint(&mut self, circuit: &Arc<Circuit>, ticket: Option<Ticket>, failure: Option<Reason>, now: Time) {
+        if let Some(left) = self.endpoint.replace(Slot { circuit: circuit.clone(), ticket }) {
+            left.circuit.record(
+                left.ticket,
+                failure.map_or(Verdict::Neutral, |reason| Verdict::Failure(reason.into())),
+                now,
+                |_| {},
+            );
+        }
+    }
+
     pub fn is_settled(&self) -> bool {
         self.settled
     }
@@ -94,7 +109,12 @@ impl Permit {
         self.answered = Some(now);
         let latency = now.since(self.started);
         self.circuit().stats(|stats| stats.first_token.observe(latency));
-        let named = self.subject.iter_mut().chain(&mut self.quota).map(|slot| (&slot.circuit, &mut slot.ticket));
+        let named = self
+            .subject
+            .iter_mut()
+            .chain(&mut self.quota)
+            .chain(&mut self.endpoint)
+            .map(|slot| (&slot.circuit, &mut slot.ticket));
         for (circuit, ticket) in named.chain([(&self.circuits.own, &mut self.own)]) {
             if let Some(probe) = ticket.take_if(|ticket| ticket.is_probe()) {
                 circuit.judge(probe, Verdict::Success { latency }, now);
@@ -133,6 +153,21 @@ impl Permit {
             }
             (Blame::Subject, _) => [failed, failed, Neutral],
         };
+        if let Some(endpoint) = self.endpoint.take() {
+            // A tool that works elsewhere points at this endpoint; one that fails everywhere does not.
+            let works_elsewhere =
+                |slot: &Slot| slot.circuit.stats(|stats| stats.last_success > stats.last_failure.map(|(at, _)| at));
+            let [_, upstream, _] = verdicts;
+            let at_fault =
+                upstream == failed || (blame == Blame::Subject && self.subject.as_ref().is_some_and(works_elsewhere));
+            endpoint.circuit.record(
+                endpoint.ticket,
+                if at_fault { failed } else { if_probed(endpoint.ticket) },
+                now,
+                |_| {},
+            );
+            self.own.take().inspect(|ticket| self.circuits.own.judge(*ticket, Neutral, now));
+        }
         self.record(verdicts, Outcome::Failure, now);
     }
 
@@ -168,8 +203,8 @@ impl Permit {
             }
             None => self.circuits.own.record(self.own, own, now, count),
         }
-        if let Some(slot) = self.quota.take() {
-            slot.circuit.record(slot.ticket, quota, now, |_| {});
+        for (slot, verdict) in [(self.quota.take(), quota), (self.endpoint.take(), own)] {
+            slot.inspect(|slot| slot.circuit.record(slot.ticket, verdict, now, |_| {}));
         }
     }
 }

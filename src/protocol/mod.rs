@@ -3,6 +3,8 @@
 mod coding;
 mod describe;
 mod events;
+mod fixed;
+mod identity;
 pub mod json;
 pub mod llm;
 pub mod mcp;
@@ -19,12 +21,15 @@ use smallvec::SmallVec;
 pub use coding::Coding;
 pub use describe::{Body, describe, worth_reading};
 pub use events::{Event, Framing, Splitter};
+pub use fixed::respond;
+pub use identity::{fingerprint, is_credential};
 pub use plain::{json_response, refusal, retry_after};
-pub use problem::{Problem, Trouble};
+pub use problem::{Problem, Trouble, circuit_header};
 
 use crate::breaker::{Kind, Reason};
 
 /// What a request is.
+#[derive(Clone)]
 pub struct Description {
     pub dialect: Dialect,
     /// One, but for MCP: none in a notification, and several in a batch.

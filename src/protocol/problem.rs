@@ -10,9 +10,22 @@ use super::{Dialect, Subject, plain};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
-    CircuitOpen { retry_after: Duration, failure_count: u32, last_failure: Option<SystemTime> },
-    RateLimited { retry_after: Duration },
-    Timeout { limit: Duration },
+    CircuitOpen {
+        retry_after: Duration,
+        failure_count: u32,
+        last_failure: Option<SystemTime>,
+    },
+    RateLimited {
+        retry_after: Duration,
+    },
+    Timeout {
+        limit: Duration,
+    },
+    Overloaded {
+        retry_after: Duration,
+    },
+    /// The endpoint that held the caller's MCP session is no more.
+    SessionGone,
     Unreachable,
     UpstreamStatus(u16),
     Cut,
@@ -32,6 +45,8 @@ impl Trouble {
             Self::CircuitOpen { .. } => "circuit_open",
             Self::RateLimited { .. } => "rate_limited",
             Self::Timeout { .. } => "timeout",
+            Self::Overloaded { .. } => "overloaded",
+            Self::SessionGone => "session_gone",
             Self::Unreachable => "unreachable",
             Self::UpstreamStatus(_) | Self::Cut => "upstream_error",
         }
@@ -39,7 +54,8 @@ impl Trouble {
 
     pub fn status(self) -> StatusCode {
         match self {
-            Self::CircuitOpen { .. } => StatusCode::SERVICE_UNAVAILABLE,
+            Self::CircuitOpen { .. } | Self::Overloaded { .. } => StatusCode::SERVICE_UNAVAILABLE,
+            Self::SessionGone => StatusCode::NOT_FOUND,
             Self::RateLimited { .. } => StatusCode::TOO_MANY_REQUESTS,
             Self::Timeout { .. } => StatusCode::GATEWAY_TIMEOUT,
             Self::Unreachable | Self::UpstreamStatus(_) | Self::Cut => StatusCode::BAD_GATEWAY,
@@ -48,7 +64,12 @@ impl Trouble {
 
     /// In fractional seconds, and rounded up to whole ones.
     pub fn retry_after(self) -> Option<(f64, u64)> {
-        let (Self::CircuitOpen { retry_after, .. } | Self::RateLimited { retry_after }) = self else { return None };
+        let (Self::CircuitOpen { retry_after, .. }
+        | Self::RateLimited { retry_after }
+        | Self::Overloaded { retry_after }) = self
+        else {
+            return None;
+        };
         let seconds = (retry_after.as_secs_f64() * 1000.0).ceil().max(1.0) / 1000.0;
         Some((seconds, seconds.ceil() as u64))
     }
@@ -62,6 +83,8 @@ impl Problem<'_> {
             Trouble::CircuitOpen { .. } => format!("Circuit breaker open for {circuit}; retry in {wait}s"),
             Trouble::RateLimited { .. } => format!("Rate limit reached for {circuit}; retry in {wait}s"),
             Trouble::Timeout { limit } => format!("Call to {circuit} timed out after {}ms", limit.as_millis()),
+            Trouble::Overloaded { .. } => format!("Too many calls in flight for {circuit}; retry in {wait}s"),
+            Trouble::SessionGone => "Session not found; start a new one".to_owned(),
             Trouble::Unreachable => format!("Upstream {upstream} is unreachable"),
             Trouble::UpstreamStatus(status) => format!("Upstream {upstream} answered HTTP {status}"),
             Trouble::Cut => format!("Upstream {upstream} ended its answer before it was complete"),
@@ -80,11 +103,10 @@ impl Problem<'_> {
     }
 
     pub fn reply(&self, status: StatusCode, body: impl Into<Bytes>) -> Response<Bytes> {
-        const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
         let mut response = plain::json_response(status, body);
         let headers = response.headers_mut();
         headers.insert(plain::REASON, HeaderValue::from_static(self.trouble.reason()));
-        if let Ok(circuit) = utf8_percent_encode(self.circuit, ESCAPED).to_string().try_into() {
+        if let Some(circuit) = circuit_header(self.circuit) {
             headers.insert("x-fuseline-circuit", circuit);
         }
         if let Some((_, whole)) = self.trouble.retry_after() {
@@ -92,4 +114,10 @@ impl Problem<'_> {
         }
         response
     }
+}
+
+/// Callers choose the names of tools and models, so anything may be in them.
+pub fn circuit_header(name: &str) -> Option<HeaderValue> {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+    utf8_percent_encode(name, ESCAPED).to_string().try_into().ok()
 }

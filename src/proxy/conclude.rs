@@ -17,13 +17,13 @@ use crate::telemetry::Throttle;
 const CANCEL_WITHIN: Duration = Duration::from_secs(5);
 
 impl Exchange<'_> {
-    pub async fn conclude(&mut self, stop: Stop) {
+    pub async fn conclude(&mut self, stop: &Stop) {
         let now = clock::now();
         self.read_notes();
         self.due_after_upload(now);
         let calls = std::mem::take(&mut self.calls);
         for mut call in calls {
-            let (finding, trouble) = match &stop {
+            let (finding, trouble) = match stop {
                 Stop::CallerGone | Stop::Refused => {
                     call.abandon(now, now);
                     continue;
@@ -35,14 +35,14 @@ impl Exchange<'_> {
             };
             call.settle(finding, self.quota_key(), now);
             self.tell(&call, trouble, None);
-            let upstream_body = if let Stop::ServerError(.., body) = &stop { &body[..] } else { b"" };
+            let upstream_body = if let Stop::ServerError(.., body) = stop { &body[..] } else { b"" };
             if let Some(own) = call.call.rpc.as_ref().and_then(|rpc| mcp::own_error(rpc, upstream_body)) {
                 self.outbox.pop();
                 self.outbox.push(own);
             }
             // Calls that were handed over time out on their stream, each in its own time.
             if finding != Finding::Timeout {
-                let (problem, style) = (call.problem(trouble, self.route.upstream, None), &self.config.mcp);
+                let (problem, style) = (call.problem(trouble, self.route.upstream, None), &self.table.config.mcp);
                 self.recall(finding, |call| {
                     let (rpc, problem) = (call.rpc.as_ref()?, Problem { subject: call.subject.as_ref(), ..problem });
                     Some(mcp::own_error(rpc, upstream_body).unwrap_or_else(|| mcp::error_message(rpc, &problem, style)))
@@ -83,7 +83,7 @@ impl Exchange<'_> {
         if let Some(rpc) = call.call.rpc.as_ref().filter(|rpc| self.sent && rpc.is_cancelled_by_message())
             && let Some((head, body)) = mcp::cancellation(self.request, &rpc.id)
         {
-            let (upstream, client) = (self.route.upstream.clone(), self.route.client.clone());
+            let (upstream, client) = (self.route.upstream.clone(), self.route.client().clone());
             let target = self.route.mailbox.as_ref().map_or(&self.route.target, |mailbox| &mailbox.target).clone();
             let busy = self.proxy.drain.busy();
             tokio::spawn(async move {
@@ -97,9 +97,11 @@ impl Exchange<'_> {
     /// Prepares what the caller is told of one call.
     pub fn tell(&mut self, call: &Pending, trouble: Trouble, circuit: Option<&Circuit>) {
         let problem = call.problem(trouble, self.route.upstream, circuit);
+        self.stake.iter_mut().for_each(|stake| stake.trouble = Some(trouble));
         let response = match &call.call.rpc {
+            _ if trouble == Trouble::SessionGone => problem.response(Dialect::Http),
             Some(rpc) => {
-                self.outbox.push(mcp::error_message(rpc, &problem, &self.config.mcp));
+                self.outbox.push(mcp::error_message(rpc, &problem, &self.table.config.mcp));
                 problem.reply(mcp::status_for(rpc), Bytes::new())
             }
             None if self.speaks_rpc() => {
@@ -117,9 +119,10 @@ impl Exchange<'_> {
 
     pub fn tell_in_stream(&mut self, call: &Pending, trouble: Trouble, framing: Framing) {
         let problem = call.problem(trouble, self.route.upstream, None);
+        self.stake.iter_mut().for_each(|stake| stake.trouble = Some(trouble));
         self.outbox.extend(match (self.dialect, &call.call.rpc) {
             (Dialect::Llm(api), _) => Some(api.error_event(&problem, framing)),
-            (_, rpc) => rpc.as_ref().map(|rpc| mcp::error_message(rpc, &problem, &self.config.mcp)),
+            (_, rpc) => rpc.as_ref().map(|rpc| mcp::error_message(rpc, &problem, &self.table.config.mcp)),
         });
     }
 

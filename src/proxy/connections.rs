@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::ingress::{Front, Inside};
 use super::pending::Pending;
-use super::{Proxy, Upstream, exchange, tunnel};
+use super::{Proxy, Upstream, admit, tunnel};
 use crate::breaker::Event;
 use crate::capture::{Opening, original_destination, sniff};
 use crate::clock;
@@ -204,7 +204,7 @@ fn claimed(opening: &Opening, dialled: SocketAddr) -> Option<Origin> {
 async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Result<(Pending, Socket), Refused> {
     let mut call = Pending::unguarded(false, Dialect::Http, upstream, clock::now());
     let trouble = match (call.admit(upstream, |_| 0, clock::now()), early) {
-        (Err(refusal), _) => exchange::trouble(&refusal),
+        (Err(refusal), _) => admit::Refused::from(refusal).0,
         (Ok(()), Some(socket)) => return Ok((call, socket)),
         (Ok(()), None) => match client.open(Instant::now() + call.settings.timeouts.connect).await {
             Ok(socket) => return Ok((call, socket)),

@@ -19,10 +19,10 @@ use crate::protocol::mcp::{self, Resumption};
 use crate::protocol::{Coding, Dialect, Finding, Framing, Signal, Splitter, Trouble};
 use crate::wire::{Broken, Download, Length};
 
-struct Stream<'a> {
+struct Stream {
     framing: Framing,
     splitter: Splitter,
-    allowance: Allowance<'a>,
+    allowance: Allowance,
     resumption: Resumption,
     inbox: Option<Inbox>,
     /// An event too large to hold is on its way through.
@@ -78,7 +78,9 @@ impl<'a> Exchange<'a> {
                     }
                 }
             }
-            if stream.is_foreign {
+            if self.reply.held().is_some() && self.stake.as_ref().is_some_and(|stake| stake.failed()) {
+                return self.end_stream(&stream, download).await;
+            } else if stream.is_foreign {
                 return self.pass_body(download, stream.splitter.take_rest()).await;
             } else if is_last {
                 break Ok(());
@@ -88,7 +90,7 @@ impl<'a> Exchange<'a> {
         self.end_stream(&stream, download).await
     }
 
-    fn begin_stream(&mut self, download: &Download, framing: Framing, decoded: bool) -> Result<Stream<'a>, Stop> {
+    fn begin_stream(&mut self, download: &Download, framing: Framing, decoded: bool) -> Result<Stream, Stop> {
         self.start(download, Length::Unknown, decoded.then_some(DECODED).as_slice())?;
         for call in &mut self.calls {
             if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::Listen) {
@@ -98,7 +100,7 @@ impl<'a> Exchange<'a> {
         Ok(Stream {
             framing,
             splitter: Splitter::new(framing),
-            allowance: self.proxy.buffers.allowance(&self.config.limits),
+            allowance: Allowance::new(&self.table.config.limits),
             resumption: Resumption::new(&self.request.headers),
             inbox: None,
             large_event: None,
@@ -106,12 +108,12 @@ impl<'a> Exchange<'a> {
         })
     }
 
-    async fn feed(&mut self, stream: &mut Stream<'_>, piece: Bytes) -> Result<(), Stop> {
+    async fn feed(&mut self, stream: &mut Stream, piece: Bytes) -> Result<(), Stop> {
         let now = clock::now();
         self.read_notes();
         stream.splitter.push(piece);
         while let Some(mut event) = stream.splitter.next_event() {
-            if stream.large_event.is_some() || event.len() > self.config.limits.max_inspected_body {
+            if stream.large_event.is_some() || event.len() > self.table.config.limits.max_inspected_body {
                 self.look_away(stream, &event, now);
                 stream.large_event.take().inspect(|ends| self.guess(ends, now));
             } else if let Some(rewritten) = self.read_event(stream, &event, now) {
@@ -156,7 +158,11 @@ impl<'a> Exchange<'a> {
         if self.request.method == Method::GET && stream.inbox.is_none() && !stream.is_foreign {
             if let Some(endpoint) = mcp::endpoint(&event) {
                 let target = self.route.resolve(endpoint)?;
-                let inbox = self.route.upstream.sessions.open_mailbox(self.route.visible(&target), target);
+                let inbox = self.route.upstream.sessions.open_mailbox(
+                    self.route.visible(&target),
+                    target,
+                    self.route.endpoint.clone(),
+                );
                 let mailbox = self.route.mailbox.insert(stream.inbox.insert(inbox).mailbox.clone());
                 self.dialect = Dialect::Mcp;
                 return Some(mcp::with_endpoint(raw, endpoint, &mailbox.visible));
@@ -167,10 +173,14 @@ impl<'a> Exchange<'a> {
             stream.resumption.follow(&event);
         }
         self.dialect.read_event(&event, |signal| self.heed(signal, now));
+        if self.stake.is_some() && matches!(self.dialect, Dialect::Mcp) && !event.data.is_empty() {
+            self.keep_result(&event.data);
+            self.stake.iter_mut().for_each(|stake| stake.spoke = true);
+        }
         None
     }
 
-    async fn send_outbox(&mut self, stream: &Stream<'_>) -> Result<(), Stop> {
+    async fn send_outbox(&mut self, stream: &Stream) -> Result<(), Stop> {
         self.hold_exit();
         if stream.large_event.is_none() {
             for message in std::mem::take(&mut self.outbox) {
@@ -182,7 +192,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Settles every call that is left, or leaves it for the client to resume.
-    async fn upstream_ended(&mut self, stream: &mut Stream<'_>, ended: Result<(), Broken>) -> Result<(), Stop> {
+    async fn upstream_ended(&mut self, stream: &mut Stream, ended: Result<(), Broken>) -> Result<(), Stop> {
         let now = clock::now();
         if let Some(inbox) = &mut stream.inbox {
             inbox.receiver.close();
@@ -225,7 +235,7 @@ impl<'a> Exchange<'a> {
 
     /// Some servers leave out the blank line after their last event. Anything else that is left
     /// over is half an event, and is dropped if an error must follow.
-    async fn read_last_event(&mut self, stream: &mut Stream<'_>, now: Time) -> Result<(), Stop> {
+    async fn read_last_event(&mut self, stream: &mut Stream, now: Time) -> Result<(), Stop> {
         let rest = stream.splitter.take_rest();
         let awaited = |calls: &[super::pending::Pending]| {
             calls.iter().filter(|call| call.owed && !call.deadline.is_lifted() && !call.may_be_answered()).count()
@@ -247,7 +257,7 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    async fn end_stream(&mut self, stream: &Stream<'_>, download: &mut Download) -> Result<(), Stop> {
+    async fn end_stream(&mut self, stream: &Stream, download: &mut Download) -> Result<(), Stop> {
         self.send_outbox(stream).await?;
         self.busy.set(true);
         self.finish(Bytes::new(), download.trailers()).await
@@ -255,7 +265,7 @@ impl<'a> Exchange<'a> {
 }
 
 /// Mail comes first: a call is always handed over before its answer can arrive.
-async fn next(download: &mut Download, stream: &mut Stream<'_>) -> Either<Result<Option<Bytes>, Broken>, Mail> {
+async fn next(download: &mut Download, stream: &mut Stream) -> Either<Result<Option<Bytes>, Broken>, Mail> {
     let mail = async {
         match &mut stream.inbox {
             Some(inbox) => inbox.receiver.recv().await,

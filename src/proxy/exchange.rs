@@ -7,24 +7,27 @@ use bytes::Bytes;
 use http::Method;
 use smallvec::SmallVec;
 
+use super::admit::Refused;
+use super::balance::session_key;
 use super::payload::{Payload, Progress};
 use super::pending::Pending;
+use super::recover::{self, Stake};
 use super::route::Route;
 use super::sessions::Mail;
 use super::{Proxy, Table, tunnel};
-use crate::breaker::{Kind, Refusal, Time};
+use crate::breaker::Time;
 use crate::clock;
-use crate::config::Config;
+use crate::policy::Allowance;
 use crate::protocol::mcp::{self, Envelope, Id};
 use crate::protocol::{self, Call, Description, Dialect, Finding, Trouble, llm};
-use crate::wire::{Broken, Busy, Caller, Reply, RequestHeader, Socket};
+use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
 pub struct Exchange<'a> {
     pub proxy: &'a Proxy,
-    pub config: &'a Config,
+    pub table: &'a Table,
     pub route: Route<'a>,
     pub request: &'a RequestHeader,
-    pub payload: Payload<'a>,
+    pub payload: &'a mut Payload,
     pub upload: &'a Progress,
     pub reply: &'a mut Reply,
     pub busy: &'a mut Busy,
@@ -42,6 +45,18 @@ pub struct Exchange<'a> {
     pub notes_read: u64,
     /// Whether the request may have reached the upstream.
     pub sent: bool,
+    /// Set if a retry or a fallback may follow.
+    pub stake: Option<&'a mut Stake>,
+}
+
+/// The caller's side of a request, which outlasts each try.
+pub struct Conversation<'a> {
+    pub proxy: &'a Proxy,
+    pub table: &'a Table,
+    pub body: &'a mut RequestBody,
+    pub reply: &'a mut Reply,
+    pub payload: Payload,
+    busy: &'a mut Busy,
 }
 
 /// Why an exchange did not run to its end.
@@ -84,53 +99,91 @@ async fn converse(
     busy: &mut Busy,
 ) -> Option<Socket> {
     let Caller { head: request, body, reply } = caller;
-    let (config, upstream) = (&table.config, route.upstream);
+    let diverted = to_session_owner(table, &route, request);
+    let (route, request) = diverted.as_deref().map_or((route, &*request), |(route, request)| (route.clone(), request));
+    let upstream = &route.upstream.config;
 
-    let mut payload = Payload::unread(body, proxy.buffers.allowance(&config.limits));
-    if protocol::worth_reading(request, route.path(), body.length, upstream.config.protocol) {
+    let mut payload = Payload::unread(body, Allowance::new(&table.config.limits));
+    let may_repeat = upstream.recovers && matches!(body.length, Length::Known(1..));
+    if may_repeat || protocol::worth_reading(request, route.path(), body.length, upstream.protocol) {
         reply.proceed().await.ok()?;
-        payload.read(body).await.ok()?;
+        payload.read(body, may_repeat).await.ok()?;
     }
-    let Description { dialect, calls, envelope } =
-        protocol::describe(request, route.path(), payload.body(), &upstream.config);
+    let description = protocol::describe(request, route.path(), payload.body(), upstream);
 
-    let mut exchange = Exchange {
-        notes_read: upstream.sessions.notes_posted(),
-        proxy,
-        config,
-        route,
-        request,
-        payload,
-        upload: &Progress::default(),
-        reply,
-        busy,
-        dialect,
-        envelope,
-        calls: SmallVec::new(),
-        handed_over: Vec::new(),
-        outbox: Vec::new(),
-        failure: None,
-        questions: Vec::new(),
-        sent: false,
-    };
-    let stop = match exchange.admit(calls, clock::now()) {
-        Ok(()) => match exchange.send(body).await {
-            Ok(switched) => return switched,
-            Err(stop) => stop,
-        },
-        Err(stop) => stop,
-    };
-    Box::pin(exchange.conclude(stop)).await;
-    None
+    let mut conversation = Conversation { proxy, table, body, reply, payload, busy };
+    match upstream.recovers.then(|| recover::settings(&route, request, &description)).flatten() {
+        Some(settings) => {
+            Box::pin(recover::run(&mut conversation, &route, request, description, settings)).await.and(None)
+        }
+        None => conversation.attempt(route, request, description, None).await,
+    }
+}
+
+/// A session that a fallback upstream made stays there.
+fn to_session_owner<'a>(
+    table: &'a Table,
+    route: &Route<'a>,
+    request: &RequestHeader,
+) -> Option<Box<(Route<'a>, RequestHeader)>> {
+    let key = route.upstream.config.recovers.then(|| session_key(mcp::session(&request.headers)))??;
+    let owner = table.upstreams.get(&*route.upstream.sessions.owners.get(&key)?)?;
+    route.divert(owner, request, true).map(Box::new)
+}
+
+impl Conversation<'_> {
+    pub async fn attempt(
+        &mut self,
+        route: Route<'_>,
+        request: &RequestHeader,
+        description: Description,
+        stake: Option<&mut Stake>,
+    ) -> Option<Socket> {
+        let mut exchange = Exchange {
+            notes_read: route.upstream.sessions.notes_posted(),
+            proxy: self.proxy,
+            table: self.table,
+            route,
+            request,
+            payload: &mut self.payload,
+            upload: &Progress::default(),
+            reply: self.reply,
+            busy: self.busy,
+            dialect: description.dialect,
+            envelope: description.envelope,
+            calls: SmallVec::new(),
+            handed_over: Vec::new(),
+            outbox: Vec::new(),
+            failure: None,
+            questions: Vec::new(),
+            sent: false,
+            stake,
+        };
+        let ended = match exchange.admit(description.calls).await {
+            Ok(()) => exchange.send(self.body).await,
+            Err(stop) => Err(stop),
+        };
+        if let Some(stake) = &mut exchange.stake {
+            (stake.sent, stake.caller_gone) = (exchange.sent, matches!(ended, Err(Stop::CallerGone)));
+        }
+        if let Err(stop) = &ended {
+            Box::pin(exchange.conclude(stop)).await;
+        }
+        if exchange.route.endpoint.is_some() {
+            exchange.route.upstream.mirror_endpoints(clock::now());
+        }
+        ended.ok()?
+    }
 }
 
 impl Exchange<'_> {
-    fn admit(&mut self, calls: SmallVec<[Call; 1]>, now: Time) -> Result<(), Stop> {
+    async fn admit(&mut self, calls: SmallVec<[Call; 1]>) -> Result<(), Stop> {
+        let now = clock::now();
         for note in std::mem::take(&mut self.envelope.notes) {
             self.route.upstream.sessions.post(self.session(), note, now);
         }
         if !self.resume() {
-            self.take_permits(calls, now)?;
+            self.take_permits(calls, now).await?;
         }
         self.hand_over();
         // What is left of the request needs a deadline too.
@@ -145,14 +198,22 @@ impl Exchange<'_> {
     }
 
     /// A batch goes on without the members that are refused.
-    fn take_permits(&mut self, calls: SmallVec<[Call; 1]>, now: Time) -> Result<(), Stop> {
+    async fn take_permits(&mut self, calls: SmallVec<[Call; 1]>, now: Time) -> Result<(), Stop> {
         let mut refused = Vec::new();
         for call in calls {
             let mut pending = Pending::new(call, self.dialect, self.route.upstream, now);
-            match pending.admit(self.route.upstream, self.quota_key(), now) {
+            if let Some(stake) = &self.stake {
+                pending.report = Some(stake.ruling.clone());
+                pending.deadline.cap(stake.due);
+            }
+            let admitted = match pending.settings.budgets.is_empty() {
+                true => pending.admit(self.route.upstream, self.quota_key(), now).map_err(Refused::from),
+                false => Box::pin(self.admit_limited(&mut pending)).await,
+            };
+            match admitted {
                 Ok(()) => self.calls.push(pending),
-                Err(refusal) => {
-                    self.tell(&pending, trouble(&refusal), Some(&refusal.circuit));
+                Err(Refused(trouble, circuit)) => {
+                    self.tell(&pending, trouble, Some(&circuit));
                     refused.extend(pending.call.rpc.map(|rpc| rpc.span));
                 }
             }
@@ -219,13 +280,4 @@ impl<'a> Exchange<'a> {
             call.owed = false;
         }
     }
-}
-
-pub fn trouble(refusal: &Refusal) -> Trouble {
-    let Refusal { circuit, retry_after, status } = refusal;
-    if circuit.kind == Kind::Quota {
-        return Trouble::RateLimited { retry_after: *retry_after };
-    }
-    let last_failure = status.last_failure.map(|(at, _)| clock::wall(at));
-    Trouble::CircuitOpen { retry_after: *retry_after, failure_count: status.failure_count, last_failure }
 }

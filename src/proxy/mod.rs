@@ -1,14 +1,20 @@
 //! The data path: `ingress` takes a request, `route` finds a request's upstream, and `exchange` is the life of its call.
 
 pub mod access;
+mod admit;
+mod balance;
+mod cached;
 mod conclude;
 mod connections;
+mod endpoints;
 mod events;
 mod exchange;
+mod health;
 mod hosts;
 mod ingress;
 mod payload;
 mod pending;
+mod recover;
 mod relay;
 mod route;
 mod send;
@@ -27,13 +33,13 @@ pub use table::{Table, Upstream};
 
 use crate::capture::Authority;
 use crate::config::{Config, Listen};
-use crate::policy::Buffers;
+use crate::policy::cache::Cache;
 use crate::wire::Drain;
 
 pub struct Proxy {
     table: ArcSwap<Table>,
     pub drain: Arc<Drain>,
-    pub buffers: Buffers,
+    pub cache: Cache,
     /// Where it listens, with the ports that were chosen for port 0.
     pub bound: Listen,
     authority: Option<Authority>,
@@ -42,7 +48,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(config: Config, bound: Listen, authority: Option<Authority>) -> Self {
         let table = ArcSwap::from_pointee(Table::new(config, None));
-        let proxy = Self { table, drain: Arc::default(), buffers: Buffers::default(), bound, authority };
+        let proxy = Self { table, drain: Arc::default(), cache: Cache::default(), bound, authority };
         proxy.warn_of_missing_authority();
         proxy
     }

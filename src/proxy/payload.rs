@@ -14,13 +14,13 @@ use crate::wire::{Broken, Length, RequestBody, Sink};
 /// The longest that a caller may pause in a body that is being held.
 const CALLER_PAUSE: Duration = Duration::from_secs(60);
 
-pub struct Payload<'a> {
+pub struct Payload {
     pub held: Bytes,
     pub length: Length,
     /// Whether `held` is all of it, so that it can be sent again.
     pub is_whole: bool,
     too_large: bool,
-    allowance: Allowance<'a>,
+    allowance: Allowance,
 }
 
 /// Joins pieces, without copying a body that came in one.
@@ -44,24 +44,25 @@ pub enum Upload {
     Done(Time),
 }
 
-impl<'a> Payload<'a> {
-    pub fn unread(body: &RequestBody, allowance: Allowance<'a>) -> Self {
+impl Payload {
+    pub fn unread(body: &RequestBody, allowance: Allowance) -> Self {
         let is_whole = matches!(body.length, Length::Absent | Length::Known(0));
         Self { held: Bytes::new(), length: body.length, is_whole, too_large: false, allowance }
     }
 
-    /// Stops early at a body that is not JSON or does not fit.
-    pub async fn read(&mut self, body: &mut RequestBody) -> Result<(), Broken> {
+    /// Stops early at a body that does not fit, or, unless `any`, at one that is not JSON.
+    pub async fn read(&mut self, body: &mut RequestBody, any: bool) -> Result<(), Broken> {
         let declared = if let Length::Known(length) = self.length { length as usize } else { 0 };
-        let mut gathered = Gathered::default();
-        while !self.is_whole && !self.too_large {
+        let (mut gathered, mut is_json) = (Gathered::default(), true);
+        while !self.is_whole {
             let piece = tokio::time::timeout(CALLER_PAUSE, body.next()).await??;
             self.is_whole = piece.is_none() || body.is_done();
             let piece = piece.unwrap_or_default();
-            let is_json = gathered.len() > 0 || json::may_begin(&piece);
-            self.too_large = is_json && !self.allowance.resize(declared.max(gathered.len() + piece.len()));
-            gathered.push(piece, declared);
-            if !is_json {
+            is_json &= gathered.len() > 0 || json::may_begin(&piece);
+            let fits = (is_json || any) && self.allowance.resize(declared.max(gathered.len() + piece.len()));
+            self.too_large = is_json && !fits;
+            gathered.push(piece, if fits { declared } else { 0 });
+            if !fits {
                 break;
             }
         }

@@ -1,11 +1,11 @@
 //! A call that has been let through and is not over.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Upstream;
 use crate::breaker::{Circuit, Event, Refusal, Time};
 use crate::config::Settings;
-use crate::policy::{Deadline, Permit, Ruling, Spans, judge};
+use crate::policy::{Deadline, Permit, Ruling, Seat, Spans, judge};
 use crate::protocol::mcp::Id;
 use crate::protocol::{Answer, Call, Dialect, Finding, Problem, Trouble};
 use crate::telemetry;
@@ -16,6 +16,9 @@ pub struct Pending {
     pub settings: Arc<Settings>,
     /// `None` for a message that no circuit may hold back.
     pub permit: Option<Permit>,
+    pub seats: Vec<Seat>,
+    /// Where a retry or fallback looks for the ruling.
+    pub report: Option<Arc<OnceLock<Ruling>>>,
     /// Whether the caller still waits for this call's answer.
     pub owed: bool,
     /// The answer is whole, though its stream has not said so.
@@ -30,8 +33,7 @@ pub struct Pending {
 impl Pending {
     pub fn new(call: Call, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
         let config = &upstream.config;
-        let settings =
-            call.subject.as_ref().map_or(&config.own, |subject| config.settings(subject.kind, &subject.name));
+        let settings = upstream.settings(call.subject.as_ref());
         let speaks_llm = matches!(dialect, Dialect::Llm(_));
         let spans = match call.answer {
             Answer::Unread(kind) => Spans::longest(config, kind, speaks_llm),
@@ -44,6 +46,8 @@ impl Pending {
             deadline,
             settings: settings.clone(),
             permit: None,
+            seats: Vec::new(),
+            report: None,
             owed: true,
             is_complete: false,
             is_understood: false,
@@ -68,6 +72,11 @@ impl Pending {
             self.count(Event::Uninspected);
         }
         Ok(())
+    }
+
+    /// A limit has refused the call after its circuits let it through.
+    pub fn reject(&mut self) {
+        self.permit.iter_mut().for_each(|permit| permit.reject(crate::clock::now()));
     }
 
     pub fn id(&self) -> Option<&Id> {
@@ -124,6 +133,8 @@ impl Pending {
         let Some(permit) = self.permit.as_mut().filter(|permit| !permit.is_settled()) else { return };
         let name = self.call.subject.as_ref().map_or("", |subject| &subject.name);
         permit.settle(ruling, || quota_key(name), now);
+        self.seats.clear();
+        self.report.as_ref().map(|report| report.set(ruling));
         telemetry::log_verdict(permit.circuit(), finding, ruling);
         if finding == Finding::Timeout {
             permit.count(Event::Timeout);

@@ -71,7 +71,7 @@ impl Exchange<'_> {
 
     /// Holds the answer until it is whole, so that a failure can still be told in its place.
     async fn relay_whole(&mut self, download: &mut Download, coding: Coding) -> Result<(), Stop> {
-        let mut allowance = self.proxy.buffers.allowance(&self.config.limits);
+        let mut allowance = Allowance::new(&self.table.config.limits);
         let mut body = match self.gather(download, &mut allowance).await? {
             Ok(whole) => whole,
             Err(beginning) => return self.pass_uninspected(download, beginning).await,
@@ -111,17 +111,24 @@ impl Exchange<'_> {
             return self.settle_all(llm::read_body(body));
         }
         self.read_notes();
+        self.keep_result(body);
         mcp::read_messages(body, |signal| match signal {
             Signal::Response(_, finding) if !self.envelope.is_batch => self.settle_all(finding),
             signal => self.heed(signal, clock::now()),
         });
     }
 
+    pub fn keep_result(&mut self, message: &[u8]) {
+        if let Some(stake) = self.stake.as_mut().filter(|stake| stake.wants_result && stake.result.is_none()) {
+            stake.result = mcp::lasting_result(message).map(Bytes::copy_from_slice);
+        }
+    }
+
     /// The whole body, or as much as was read before it proved too large.
     async fn gather(
         &mut self,
         download: &mut Download,
-        allowance: &mut Allowance<'_>,
+        allowance: &mut Allowance,
     ) -> Result<Result<Bytes, Bytes>, Stop> {
         let declared = if let Length::Known(length) = download.length() { length as usize } else { 0 };
         let mut gathered = Gathered::default();
@@ -137,7 +144,7 @@ impl Exchange<'_> {
     }
 
     async fn read_error(&mut self, download: &mut Download) -> Option<Bytes> {
-        let mut allowance = self.proxy.buffers.allowance(&self.config.limits);
+        let mut allowance = Allowance::new(&self.table.config.limits);
         let body = self.gather(download, &mut allowance).await.ok()?.ok()?;
         match Coding::of(&download.head().ok()?.headers) {
             Coding::Known(mut decoder) => decoder.decode(body, |size| allowance.resize(size)).map(Bytes::from),
@@ -210,7 +217,9 @@ impl Exchange<'_> {
         let location = head.headers.text(&LOCATION).and_then(|location| self.route.relocate(location, self.request));
         let mut edits: SmallVec<[Edit; 4]> = edits.into();
         edits.extend(location.as_ref().map(|location| (&LOCATION, Some(location))));
-        self.payload.release();
+        if self.stake.is_none() {
+            self.payload.release();
+        }
         self.reply.start(head, &edits, length).map_err(|_| Stop::CallerGone)
     }
 }

@@ -6,16 +6,21 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 
+use super::endpoints::Endpoint;
 use super::sessions::Mailbox;
 use super::{Table, Upstream, access};
 use crate::config::{Origin, Url, nearest};
-use crate::protocol::refusal;
+use crate::protocol::{is_credential, mcp, refusal};
 use crate::upstream::Client;
 use crate::wire::{self, RequestHeader};
 
+#[derive(Clone)]
 pub struct Route<'a> {
     pub upstream: &'a Arc<Upstream>,
-    pub client: &'a Arc<Client>,
+    pub own_client: &'a Arc<Client>,
+    pub endpoint: Option<Arc<Endpoint>>,
+    /// The upstream that the call was for, if a fallback has taken it to another.
+    pub diverted_from: Option<&'a Arc<Upstream>>,
     by_name: bool,
     /// The path and query that the upstream gets.
     pub target: String,
@@ -44,7 +49,15 @@ pub fn by_name<'a>(table: &'a Table, head: &RequestHeader) -> Result<Route<'a>, 
     let target = mailbox.as_ref().map(|mailbox| mailbox.target.clone()).or_else(|| join(&upstream.config.url, rest));
     let target = target
         .ok_or_else(|| refuse(StatusCode::BAD_REQUEST, "bad_request", "The path leads out of the upstream's URL"))?;
-    Ok(Route { upstream, client: &upstream.client, by_name: true, target, mailbox })
+    Ok(Route {
+        upstream,
+        own_client: &upstream.client,
+        endpoint: None,
+        diverted_from: None,
+        by_name: true,
+        target,
+        mailbox,
+    })
 }
 
 /// The server that a request in absolute form is for.
@@ -98,7 +111,48 @@ fn climbs_out(path: &str) -> bool {
 impl<'a> Route<'a> {
     pub fn by_host(upstream: &'a Arc<Upstream>, client: &'a Arc<Client>, path: &str) -> Self {
         let target = if path.starts_with(['/', '*']) { path.to_owned() } else { format!("/{path}") };
-        Self { upstream, client, by_name: false, mailbox: upstream.sessions.mailbox(&target), target }
+        Self {
+            upstream,
+            own_client: client,
+            endpoint: None,
+            diverted_from: None,
+            by_name: false,
+            mailbox: upstream.sessions.mailbox(&target),
+            target,
+        }
+    }
+
+    pub fn client(&self) -> &Arc<Client> {
+        self.endpoint.as_ref().map_or(self.own_client, |endpoint| &endpoint.client)
+    }
+
+    /// The same call for another upstream, without anything that identifies it to this one.
+    pub fn divert(
+        &self,
+        to: &'a Arc<Upstream>,
+        request: &RequestHeader,
+        keeps_session: bool,
+    ) -> Option<(Self, RequestHeader)> {
+        let mut head = request.clone();
+        if Arc::ptr_eq(to, self.upstream) {
+            return Some((self.clone(), head));
+        }
+        let from = &self.upstream.config;
+        for name in request.headers.keys() {
+            let configured = from.headers.iter().any(|(configured, _)| configured == name);
+            if configured || is_credential(name.as_str()) || (name == mcp::SESSION && !keeps_session) {
+                head.remove_header(name);
+            }
+        }
+        let is_callers = |pair: &&str| {
+            let name = percent_decode_str(pair.split('=').next().unwrap_or_default()).decode_utf8_lossy();
+            !is_credential(&name) && !from.url.query.iter().flat_map(|own| own.split('&')).any(|own| own == *pair)
+        };
+        let query = self.target.split_once('?').into_iter().flat_map(|(_, query)| query.split('&')).filter(is_callers);
+        let query = query.collect::<Vec<_>>().join("&");
+        let path = if self.path() == from.url.path { "" } else { from.url.rest(self.path())? };
+        let target = join(&to.config.url, &[path, if query.is_empty() { "" } else { "?" }, &query].concat())?;
+        Some((Self { diverted_from: Some(self.upstream), ..Self::by_host(to, &to.client, &target) }, head))
     }
 
     pub fn path(&self) -> &str {

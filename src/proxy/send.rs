@@ -18,6 +18,7 @@ use crate::wire::{Download, Edit, HeadersExt, RequestBody, SendError, Socket, as
 /// A pooled connection that closes this soon after a request was closing already. Later than
 /// this, the server had the request and died on it.
 const STALE_WITHIN: Duration = Duration::from_millis(200);
+const MAX_ENDPOINTS_TRIED: usize = 3;
 
 impl Upstream {
     pub(super) fn edits(&self) -> SmallVec<[Edit<'_>; 4]> {
@@ -32,20 +33,44 @@ impl Exchange<'_> {
         let http2 = self.request.version == http::Version::HTTP_2;
         let grpc = http2 && self.request.headers.media_type().starts_with("application/grpc");
         let mut wants = Wants { upgrade: asks_to_upgrade(self.request), http2, grpc, fresh: false };
+        let balances = self.route.upstream.config.headless || !self.route.upstream.config.endpoints.is_empty();
+        let is_bound = balances && Box::pin(self.choose_endpoint(&[], None)).await?;
+        let mut tried = Vec::new();
         loop {
-            match self.send_once(body, wants).await {
-                Err(Stop::Stale { unprocessed })
+            let stop = match self.send_once(body, wants).await {
+                Err(stop) => stop,
+                sent => return sent,
+            };
+            match stop {
+                Stop::Stale { unprocessed }
                     if !wants.fresh && self.payload.is_whole && (unprocessed || self.only_reads()) =>
                 {
-                    wants.fresh = true;
+                    (wants.fresh, self.sent) = (true, !unprocessed);
                 }
-                ended => return ended,
+                Stop::Fault(finding @ Finding::Unreachable(Reason::Connect | Reason::Dns), _)
+                    if is_bound && self.route.mailbox.is_none() =>
+                {
+                    return Err(Stop::Fault(finding, Trouble::SessionGone));
+                }
+                Stop::Fault(Finding::Unreachable(reason), _)
+                    if balances && !is_bound && reason != Reason::Reset && self.upload.get() == Upload::Begun =>
+                {
+                    tried.extend(self.route.endpoint.clone());
+                    if !(1..MAX_ENDPOINTS_TRIED).contains(&tried.len())
+                        || Box::pin(self.choose_endpoint(&tried, Some(reason))).await.is_err()
+                    {
+                        return Err(stop);
+                    }
+                }
+                _ => return Err(stop),
             }
         }
     }
 
     async fn send_once(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Option<Socket>, Stop> {
-        let (upstream, client) = (self.route.upstream, self.route.client);
+        let (upstream, endpoint) = (self.route.upstream, self.route.endpoint.clone());
+        let client = endpoint.as_ref().map_or(self.route.own_client, |endpoint| &endpoint.client);
+        self.upload.set(Upload::Begun);
         let Leg { connection, reused, lease } = match client.pooled(wants, clock::now()) {
             Some(leg) => leg,
             None => Box::pin(self.connect(body, wants)).await?,
@@ -54,7 +79,6 @@ impl Exchange<'_> {
         let outbound = client.outbound(self.request, &self.route.target, &edits, self.payload.length);
         let (mut sink, mut download) = connection.send(&outbound).map_err(|error| unanswered(error, reused))?;
         self.sent = true;
-        self.upload.set(Upload::Begun);
 
         let uploading = payload::upload(self.payload.held.clone(), self.payload.is_whole, body, &mut sink, self.upload);
         let received = tokio::select! {
@@ -80,7 +104,7 @@ impl Exchange<'_> {
 
     async fn connect(&mut self, body: &mut RequestBody, wants: Wants) -> Result<Leg, Stop> {
         let limit = self.calls.iter().map(|call| call.settings.timeouts.connect).max().unwrap_or_default();
-        let (client, is_whole) = (self.route.client, self.payload.is_whole);
+        let (client, is_whole) = (self.route.client().clone(), self.payload.is_whole);
         tokio::select! {
             connected = self.wait(client.connect(wants, limit)) => {
                 connected?.map_err(|reason| Stop::Fault(Finding::Unreachable(reason), Trouble::Unreachable))
@@ -100,10 +124,12 @@ impl Exchange<'_> {
         let head = self.wait(download.read_head()).await?;
         head.map_err(|error| unanswered(error, reused && clock::now().since(sent) < STALE_WITHIN))?;
         if download.head()?.status == http::StatusCode::PROXY_AUTHENTICATION_REQUIRED
-            && self.route.client.is_forwarded()
+            && self.route.client().is_forwarded()
         {
-            self.sent = false;
-            return Err(Stop::Fault(Finding::Unreachable(self.route.client.turned_away()), Trouble::Unreachable));
+            return Err(Stop::Fault(Finding::Unreachable(self.route.client().turned_away()), Trouble::Unreachable));
+        }
+        if self.route.endpoint.is_some() || self.route.diverted_from.is_some() {
+            self.follow_session(download.head()?);
         }
         self.relay(download).await
     }

@@ -12,6 +12,8 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
 
+use super::balance::Owners;
+use super::endpoints::Endpoint;
 use super::pending::Pending;
 use crate::breaker::Time;
 use crate::protocol::Finding;
@@ -25,6 +27,7 @@ const PARKED_GRACE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Sessions {
+    pub owners: Owners,
     /// Calls look here now and then, so that the usual short call registers nowhere.
     notes: Mutex<VecDeque<Posted>>,
     notes_posted: AtomicU64,
@@ -47,6 +50,7 @@ pub struct Mailbox {
     pub visible: String,
     /// Where the upstream wants those posts.
     pub target: String,
+    pub endpoint: Option<Arc<Endpoint>>,
     pub sender: mpsc::Sender<Mail>,
 }
 
@@ -94,9 +98,9 @@ impl Sessions {
         unread.filter(|posted| posted.session == session).map(|posted| (posted.at, posted.note.clone())).collect()
     }
 
-    pub fn open_mailbox(self: &Arc<Self>, visible: String, target: String) -> Inbox {
+    pub fn open_mailbox(self: &Arc<Self>, visible: String, target: String, endpoint: Option<Arc<Endpoint>>) -> Inbox {
         let (sender, receiver) = mpsc::channel(1024);
-        let mailbox = Arc::new(Mailbox { visible, target, sender });
+        let mailbox = Arc::new(Mailbox { visible, target, endpoint, sender });
         self.mailboxes.write().insert(mailbox.visible.clone(), mailbox.clone());
         self.mailbox_count.fetch_add(1, Relaxed);
         Inbox { mailbox, receiver, sessions: self.clone() }

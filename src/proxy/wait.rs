@@ -23,6 +23,7 @@ impl Exchange<'_> {
     /// ready at once and more can go with it.
     pub async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let mut work = pin!(work);
+        self.release_if_alive().await?;
         loop {
             // Checked here too, or a flood that is always ready would never meet the timer.
             let now = clock::now();
@@ -48,7 +49,21 @@ impl Exchange<'_> {
     }
 
     pub async fn write(&mut self, data: Bytes) -> Result<(), Stop> {
-        patiently(&mut self.calls, self.reply.sink.write(data)).await
+        patiently(&mut self.calls, self.reply.write(data)).await?;
+        self.release_if_alive().await
+    }
+
+    /// A held reply goes out once it is clear that no retry or fallback will replace it.
+    async fn release_if_alive(&mut self) -> Result<(), Stop> {
+        let (Some(stake), Some(held)) = (&self.stake, self.reply.held()) else { return Ok(()) };
+        let listens = self.calls.iter().any(|call| call.deadline.is_lifted());
+        let has_begun = stake.ruling.get().is_some() || self.calls.iter().any(|call| call.deadline.is_answered());
+        let is_alive = !stake.failed() && (listens || stake.spoke || (has_begun && !stake.holds_all));
+        if held.head.is_some() && (is_alive || held.is_full()) {
+            self.payload.release();
+            Box::pin(patiently(&mut self.calls, self.reply.release())).await?;
+        }
+        Ok(())
     }
 
     pub async fn flush(&mut self) -> Result<(), Stop> {

@@ -62,6 +62,7 @@ impl Sidecar {
             tokio::spawn(serve_all(TcpListener::from_std(status)?, Status(sidecar.clone())));
         }
         tokio::spawn(reload::follow(sidecar.clone(), Watcher::new(source))?);
+        tokio::spawn(crate::upstream::sweep());
         tokio::spawn(sweep(sidecar.proxy.clone()));
         let [status, transparent] =
             [bound.status, bound.transparent].map(|address| address.map(tracing::field::display));
@@ -102,7 +103,7 @@ pub async fn serve_all<S: Service>(listener: TcpListener, service: S) {
 
 async fn sweep(proxy: Arc<Proxy>) {
     loop {
-        tokio::time::sleep(Duration::from_millis(250)).await;
         proxy.table().sweep(clock::now());
+        tokio::time::sleep(Duration::from_millis(250)).await;
     }
 }

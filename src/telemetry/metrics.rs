@@ -7,8 +7,9 @@ use prometheus::TextEncoder;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use strum::IntoEnumIterator;
 
-use crate::breaker::{BOUNDS, Circuit, Event, Histogram, Kind, Outcome, Reason, State, Stats};
+use crate::breaker::{BOUNDS, Circuit, Event, Histogram, Kind, Outcome, Reason, State, Stats, Status};
 use crate::clock;
+use crate::policy::Allowance;
 use crate::sidecar::Sidecar;
 
 struct Reading {
@@ -27,16 +28,29 @@ pub fn render(sidecar: &Sidecar) -> String {
     use MetricType::{COUNTER, GAUGE};
     let now = clock::now();
     let mut page = Page::default();
-    let mut limited = Vec::new();
+    let [mut limited, mut endpoints, mut checks, mut thresholds]: [Vec<_>; 4] = Default::default();
     for upstream in sidecar.proxy.table().all() {
-        let quotas = upstream.circuits.all_quotas();
+        let (quotas, name) = (upstream.circuits.all_quotas(), label("upstream", &upstream.config.name));
+        for (endpoint, state) in
+            upstream.endpoints.all().iter().flat_map(|it| State::iter().map(move |state| (&it.circuit, state)))
+        {
+            let labels = vec![name.clone(), label("endpoint", endpoint.subject()), label("state", state.into())];
+            endpoints.push(sample(GAUGE, labels, (endpoint.status(now).state == state).into()));
+        }
+        for (result, event) in [("success", Event::CheckPassed), ("failure", Event::CheckFailed)] {
+            let count =
+                upstream.config.health_check.as_ref().map(|_| upstream.circuits.own.stats(|stats| stats.events(event)));
+            checks
+                .extend(count.map(|count| sample(COUNTER, vec![name.clone(), label("result", result)], count as f64)));
+        }
         for circuit in [upstream.circuits.own.clone()].into_iter().chain(upstream.circuits.all_named()) {
             if circuit.kind == Kind::Model {
                 let open =
                     quotas.iter().filter(|quota| quota.name == circuit.name && quota.status(now).state == State::Open);
                 limited.push(sample(GAUGE, labels(&circuit, None), open.count() as f64));
             }
-            let state = circuit.status(now).state;
+            let Status { state, slow_threshold, .. } = circuit.status(now);
+            thresholds.extend(slow_threshold.map(|slow| sample(GAUGE, labels(&circuit, None), slow.as_secs_f64())));
             page.readings.push(Reading { state, stats: circuit.stats(|stats| stats.clone()), circuit });
         }
     }
@@ -67,6 +81,26 @@ pub fn render(sidecar: &Sidecar) -> String {
     page.each("opaque_tunnels_total", COUNTER, "Tunnels whose calls cannot be seen.", |stats| {
         stats.events(Event::OpaqueTunnel)
     });
+    page.each("retries_total", COUNTER, "Retries.", |stats| stats.events(Event::Retry));
+    page.each("retries_denied_total", COUNTER, "Retries that the budget refused.", |stats| {
+        stats.events(Event::RetryDenied)
+    });
+    page.events(
+        "fallbacks_total",
+        "Calls that a fallback answered.",
+        "to",
+        &[
+            ("model", Event::FellBackToModel),
+            ("upstream", Event::FellBackToUpstream),
+            ("cached", Event::FellBackToCache),
+            ("respond", Event::FellBackToFixed),
+        ],
+    );
+    let limits = [("rate_limit", Event::OverRate), ("max_concurrent", Event::OverConcurrency)];
+    page.events("limit_rejected_total", "Calls that a limit refused.", "limit", &limits);
+    page.family("health_checks_total", COUNTER, "Health checks.", checks);
+    page.family("endpoint_state", GAUGE, "1 for the state of the endpoint's circuit, 0 for the others.", endpoints);
+    page.family("slow_call_threshold_seconds", GAUGE, "What `longer_than: auto` has learned.", thresholds);
     page.family("rate_limited_credentials", GAUGE, "Credentials that are refused after 429s.", limited);
 
     let reloads = sidecar.reloads.lock().clone();
@@ -77,7 +111,8 @@ pub fn render(sidecar: &Sidecar) -> String {
     if let Some(healthy) = reloads.watch_healthy {
         page.gauge("config_watch_healthy", "Whether the watch on the ConfigMap works.", healthy.into());
     }
-    page.gauge("buffered_bytes", "Bytes held for inspection.", sidecar.proxy.buffers.used());
+    page.gauge("buffered_bytes", "Bytes held for inspection.", Allowance::used());
+    page.gauge("cached_bytes", "Bytes kept for `cached` fallbacks.", sidecar.proxy.cache.used());
     page.gauge("connections", "Callers' open connections.", sidecar.connections());
     let version = sample(GAUGE, vec![label("version", env!("CARGO_PKG_VERSION"))], 1.0);
     page.family("build_info", GAUGE, "Always 1.", vec![version]);
@@ -98,6 +133,14 @@ impl Page {
             |it: &Reading, case: T| sample(kind, labels(&it.circuit, Some((key, case.into()))), value(it, case) as f64);
         let all = self.readings.iter().flat_map(|it| T::iter().map(move |case| one(it, case)));
         self.family(name, kind, help, all.collect());
+    }
+
+    fn events(&mut self, name: &str, help: &str, key: &str, cases: &[(&str, Event)]) {
+        let one = |it: &Reading, (case, event): &(&str, Event)| {
+            sample(MetricType::COUNTER, labels(&it.circuit, Some((key, case))), it.stats.events(*event) as f64)
+        };
+        let all = self.readings.iter().flat_map(|it| cases.iter().map(move |case| one(it, case)));
+        self.family(name, MetricType::COUNTER, help, all.collect());
     }
 
     /// Empty ones are left out, since each is 17 series.

@@ -20,6 +20,8 @@ pub struct Client {
     id: u64,
     name: String,
     origin: Origin,
+    /// Where to connect: the origin, or one of its endpoints.
+    place: Origin,
     /// The app chose this address, and the `Host` to go with it.
     dialled: bool,
     version: HttpVersion,
@@ -60,6 +62,7 @@ impl Client {
             id: NEXT.fetch_add(1, Ordering::Relaxed),
             name: name.to_owned(),
             origin: origin.clone(),
+            place: origin.clone(),
             dialled: false,
             version,
             tls: origin.secure.then(|| Tls::new(tls, &origin.host)),
@@ -67,6 +70,27 @@ impl Client {
             via: None,
             addresses: Addresses::default(),
         }
+    }
+
+    /// A client of one of this server's endpoints.
+    pub fn at(&self, place: &Origin) -> Self {
+        let plain = Origin { secure: false, ..place.clone() };
+        let client = Self::new(&self.name, &plain, &config::Tls::default(), self.version, self.network.clone());
+        Self { origin: self.origin.clone(), tls: self.tls.clone(), ..client }
+    }
+
+    /// Each address of the host, in order.
+    pub async fn places(&self) -> Option<Vec<Origin>> {
+        let mut addresses = self.addresses.get(&self.place.host, &self.network.resolver).await?.to_vec();
+        // A dual-stack Service lists each pod twice.
+        let has_v4 = addresses.iter().any(std::net::IpAddr::is_ipv4);
+        addresses.retain(|address| address.is_ipv4() == has_v4);
+        addresses.sort_unstable();
+        addresses.dedup();
+        let place = |address| {
+            Origin::of(&std::net::SocketAddr::new(address, self.place.port).to_string(), self.origin.secure, 0)
+        };
+        addresses.into_iter().map(place).collect()
     }
 
     /// A client of the address that a captured connection was meant for.
@@ -99,7 +123,8 @@ impl Client {
     ) -> Outbound<'a> {
         let Origin { authority, secure, .. } = &self.origin;
         let host = self.dialled.then(|| wire::authority(head)).flatten().unwrap_or(authority.as_str());
-        let forwarded = Forwarded { authority: host, authorization: self.network.proxy_authorization() };
+        let authority = if self.dialled { host } else { self.place.authority.as_str() };
+        let forwarded = Forwarded { authority, authorization: self.network.proxy_authorization() };
         let forwarded = self.is_forwarded().then_some(forwarded);
         Outbound { head, target, host: host.as_bytes(), secure: *secure, forwarded, edits, length }
     }
@@ -151,7 +176,7 @@ impl Client {
     pub async fn open(&self, deadline: Instant) -> Result<Socket, Reason> {
         let Some(proxy) = &self.via else { return self.dial(deadline).await };
         let socket = proxy.open_as_proxy(deadline).await?;
-        self.step(Reason::Connect, deadline, self.network.tunnel(socket, &self.origin)).await
+        self.step(Reason::Connect, deadline, self.network.tunnel(socket, &self.place)).await
     }
 
     async fn open_as_proxy(&self, deadline: Instant) -> Result<Socket, Reason> {
@@ -162,13 +187,13 @@ impl Client {
 
     async fn dial(&self, deadline: Instant) -> Result<Socket, Reason> {
         let lookup = async {
-            let addresses = self.addresses.get(&self.origin.host, &self.network.resolver).await;
+            let addresses = self.addresses.get(&self.place.host, &self.network.resolver).await;
             addresses.ok_or_else(|| std::io::Error::other("the name did not resolve"))
         };
         let addresses = self.step(Reason::Dns, deadline, lookup).await?;
         // Also if this future is dropped: the addresses may be why the call timed out.
         let doubt = Doubt(&self.addresses);
-        let stream = self.step(Reason::Connect, deadline, super::connect::race(&addresses, self.origin.port)).await?;
+        let stream = self.step(Reason::Connect, deadline, super::connect::race(&addresses, self.place.port)).await?;
         std::mem::forget(doubt);
         Ok(Socket::tcp(stream))
     }

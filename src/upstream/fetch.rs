@@ -7,7 +7,7 @@ use http::Response;
 
 use super::{Client, Wants};
 use crate::breaker::Reason;
-use crate::wire::{Broken, Edit, Length, RequestHeader};
+use crate::wire::{Broken, Edit, HeadersExt, Length, RequestHeader};
 
 const MAX_ANSWER: usize = 16 << 20;
 
@@ -31,7 +31,8 @@ impl Client {
             sink.finish(body, None).await?;
             download.read_head().await.map_err(|_| Broken)?;
             let mut answer = Vec::new();
-            while let Some(piece) = download.next().await? {
+            let listens = head.method.is_safe() && download.head()?.headers.media_type() == "text/event-stream";
+            while !listens && let Some(piece) = download.next().await? {
                 (answer.len() < MAX_ANSWER).then(|| answer.extend_from_slice(&piece)).ok_or(Broken)?;
             }
             Ok(Response::from_parts(download.head()?.as_owned_parts(), answer.into()))

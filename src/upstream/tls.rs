@@ -30,6 +30,7 @@ pub fn builder<Side: ConfigSide>(
     started.with_safe_default_protocol_versions().expect("the default provider supports the default versions")
 }
 
+#[derive(Clone)]
 pub struct Tls {
     connector: TlsConnector,
     server_name: Option<ServerName<'static>>,

@@ -6,6 +6,7 @@
 mod caller;
 mod drain;
 mod headers;
+mod held;
 mod leg;
 mod listener;
 mod reply;
@@ -16,6 +17,7 @@ mod socket;
 pub use caller::{Caller, RequestBody, asks_to_upgrade};
 pub use drain::{Busy, Drain};
 pub use headers::{Edit, HeadersExt, Length, authority};
+pub use held::Held;
 pub use leg::{Connection, Download, Forwarded, Http1, Outbound, SendError};
 pub use listener::{accept, bind};
 pub use pingora_http::{RequestHeader, ResponseHeader};

@@ -11,13 +11,14 @@ use http::{HeaderMap, Method, StatusCode, Version, header};
 use super::headers::{Crossing, put, put_header};
 use super::sink::Output;
 use super::socket::Writer;
-use super::{Broken, Drain, Edit, HeadersExt, Length, RequestHeader, ResponseHeader, Sink};
+use super::{Broken, Drain, Edit, HeadersExt, Held, Length, RequestHeader, ResponseHeader, Sink};
 
 pub struct Reply {
     pub sink: Sink,
     respond: Option<SendResponse<Bytes>>,
     drain: Arc<Drain>,
     status: Option<StatusCode>,
+    held: Option<Box<Held>>,
     finished: bool,
     headless: bool,
     legacy: bool,
@@ -36,7 +37,7 @@ impl Reply {
 
     fn new(sink: Sink, respond: Option<SendResponse<Bytes>>, drain: Arc<Drain>) -> Self {
         let [finished, headless, legacy, keep_alive, owes_continue] = [false; 5];
-        Self { sink, respond, drain, status: None, finished, headless, legacy, keep_alive, owes_continue }
+        Self { sink, respond, drain, status: None, held: None, finished, headless, legacy, keep_alive, owes_continue }
     }
 
     pub(super) fn prepare(&mut self, request: &RequestHeader, keep_alive: bool) {
@@ -69,6 +70,10 @@ impl Reply {
     /// Gives the head, which leaves with the first flush.
     pub fn start(&mut self, head: &ResponseHeader, edits: &[Edit], length: Length) -> Result<(), Broken> {
         self.status = Some(head.status);
+        if let Some(held) = &mut self.held {
+            held.start(head, edits, length);
+            return Ok(());
+        }
         let crossing = Crossing { headers: &head.headers, edits, length };
         let bodiless = self.headless || matches!(length, Length::Absent | Length::Known(0));
         if let Some(respond) = &mut self.respond {
@@ -100,8 +105,54 @@ impl Reply {
         Ok(())
     }
 
+    pub async fn write(&mut self, piece: Bytes) -> Result<(), Broken> {
+        match &mut self.held {
+            Some(held) => held.push(piece),
+            None => self.sink.write(piece).await?,
+        }
+        Ok(())
+    }
+
+    /// From here on nothing reaches the caller until [`Self::release`].
+    pub fn hold(&mut self, held: Held) {
+        self.held = Some(held.into());
+    }
+
+    pub fn held(&self) -> Option<&Held> {
+        self.held.as_deref()
+    }
+
+    /// Leaves the reply as if it had not begun. `None` if it was released.
+    pub fn take_held(&mut self) -> Option<Held> {
+        let held = self.held.take()?;
+        self.status = None;
+        Some(*held)
+    }
+
+    pub async fn release(&mut self) -> Result<(), Broken> {
+        static SERVED_BY: header::HeaderName = header::HeaderName::from_static("x-fuseline-served-by");
+        let Some(Held { head: Some((head, length)), pieces, end, served_by, .. }) = self.take_held() else {
+            return Ok(());
+        };
+        self.start(&head, served_by.as_ref().map(|name| (&SERVED_BY, Some(name))).as_slice(), length)?;
+        for piece in pieces {
+            if !self.headless {
+                self.sink.write(piece).await?;
+            }
+        }
+        match end {
+            Some(trailers) => self.finish(Bytes::new(), trailers).await,
+            None => self.sink.flush().await,
+        }
+    }
+
     /// A reply that is never finished is aborted, so that it cannot look complete.
     pub async fn finish(&mut self, last: Bytes, trailers: Option<HeaderMap>) -> Result<(), Broken> {
+        if let Some(held) = &mut self.held {
+            held.push(last);
+            held.end = Some(trailers);
+            return Ok(());
+        }
         self.sink.finish(if self.headless { Bytes::new() } else { last }, trailers).await?;
         self.finished = true;
         Ok(())
@@ -119,7 +170,7 @@ impl Reply {
     pub async fn reset_by_caller(&mut self) {
         poll_fn(|context| match (&mut self.sink, &mut self.respond) {
             (Sink::Http2(stream), _) => stream.poll_reset(context).map(drop),
-            (_, Some(respond)) if self.status.is_none() => respond.poll_reset(context).map(drop),
+            (_, Some(respond)) if self.status.is_none() || self.held.is_some() => respond.poll_reset(context).map(drop),
             _ => Poll::Pending,
         })
         .await;

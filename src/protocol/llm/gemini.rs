@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::{Api, Operation, errors};
+use super::{Api, JSON, Operation, Saying, errors, event_stream};
 use crate::config::Protocol;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Problem, Signal};
 
-pub static API: Api = Api { protocol: Protocol::Gemini, recognise, read_event, error_body, error_event: "" };
+pub static API: Api = Api { protocol: Protocol::Gemini, recognise, read_event, error_body, error_event: "", say };
 
 fn recognise(path: &str) -> Option<Operation<'_>> {
     let (resource, action) = path.rsplit_once(':').or_else(|| path.rsplit_once("%3A"))?;
@@ -49,4 +49,11 @@ fn error_body(problem: &Problem) -> Value {
         _ => "UNAVAILABLE",
     };
     json!({"error": {"code": code, "message": problem.message(), "status": status}})
+}
+
+fn say(&Saying { text, model, path, streams }: &Saying) -> Option<(&'static str, String)> {
+    let candidate =
+        json!({"content": {"role": "model", "parts": [{"text": text}]}, "finishReason": "STOP", "index": 0});
+    let body = path.ends_with("enerateContent").then(|| json!({"candidates": [candidate], "modelVersion": model}))?;
+    if streams { event_stream([body], "") } else { Some((JSON, body.to_string())) }
 }

@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use super::json::Json;
 use super::{Answer, Body, Description, Dialect, Event, Finding, Framing, Problem, Signal, Subject};
@@ -33,6 +33,46 @@ pub struct Api {
     pub(super) error_body: fn(&Problem) -> serde_json::Value,
     /// The `event:` line that makes the provider's SDK raise an error.
     error_event: &'static str,
+    /// A whole reply with its media type, if the call is one that is answered with text.
+    pub(super) say: fn(&Saying) -> Option<(&'static str, String)>,
+}
+
+/// Text that the proxy puts in a model's mouth.
+pub struct Saying<'a> {
+    pub text: &'a str,
+    pub model: &'a str,
+    pub path: &'a str,
+    pub streams: bool,
+}
+
+const JSON: &str = "application/json";
+
+/// Names each event after its `type`, if it has one.
+fn event_stream(events: impl IntoIterator<Item = serde_json::Value>, last: &str) -> Option<(&'static str, String)> {
+    let event = |data: serde_json::Value| {
+        let name = data.get("type").and_then(|name| name.as_str()).map(|name| format!("event: {name}\n"));
+        format!("{}data: {data}\n\n", name.unwrap_or_default())
+    };
+    Some(("text/event-stream", events.into_iter().map(event).chain([last.to_owned()]).collect()))
+}
+
+/// Changes only the model's name: in `target` if the path has it, and in the body that it gives.
+/// With `keeps_path`, a name in the path is the target upstream's own and stays.
+pub fn rename_model(target: &mut String, keeps_path: bool, body: &[u8], model: &str) -> Option<Bytes> {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
+    let old = target.split('?').next().and_then(|path| recognise(path, Protocol::Auto)?.1.model);
+    let in_path = old.map(|old| (old.as_ptr().addr() - target.as_ptr().addr(), old.len()));
+    if let Some((start, length)) = in_path.filter(|_| !keeps_path) {
+        target.replace_range(start..start + length, &utf8_percent_encode(model, ESCAPED).to_string());
+    }
+    let (root, name) = (Json::new(body), serde_json::Value::from(model).to_string());
+    let (span, text) = match root.get("model") {
+        Some(old) if old.as_str().as_deref() == Some(model) => return None,
+        Some(old) => (old.span_in(body), name),
+        None if in_path.is_some() || !root.has_content() => return None,
+        None => (root.span_in(body).start + 1..root.span_in(body).start + 1, format!(r#""model":{name},"#)),
+    };
+    Some([body.get(..span.start)?, text.as_bytes(), body.get(span.end..)?].concat().into())
 }
 
 /// What a known path says about a call.

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Api, Operation, errors};
+use super::{Api, JSON, Operation, Saying, errors};
 use crate::config::Protocol;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Finding, Signal};
@@ -13,6 +13,7 @@ pub static API: Api = Api {
     read_event,
     error_body: |problem| json!({"error": problem.message()}),
     error_event: "",
+    say,
 };
 
 fn recognise(path: &str) -> Option<Operation<'_>> {
@@ -32,4 +33,14 @@ fn read_event(event: &Event) -> Option<Signal> {
     let mut is_token = [response, thinking].into_iter().flatten().any(Json::has_content);
     message.and_then(|message| message.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
     ended.map(Signal::End).or(is_token.then_some(Signal::Token)).or(done.and(Some(Signal::Preamble)))
+}
+
+fn say(&Saying { text, model, path, streams }: &Saying) -> Option<(&'static str, String)> {
+    let (key, content) = match path.rsplit('/').next()? {
+        "chat" => ("message", json!({"role": "assistant", "content": text})),
+        "generate" => ("response", text.into()),
+        _ => return None,
+    };
+    let line = json!({"model": model, key: content, "done": true, "done_reason": "stop"});
+    Some((if streams { "application/x-ndjson" } else { JSON }, format!("{line}\n")))
 }

@@ -3,13 +3,13 @@
 
 use serde_json::{Value, json};
 
-use super::{Api, Operation, errors};
+use super::{Api, JSON, Operation, Saying, errors, event_stream};
 use crate::config::Protocol;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Finding, Problem, Signal, Trouble};
 
 pub static API: Api =
-    Api { protocol: Protocol::Openai, recognise, read_event, error_body, error_event: "event: error\n" };
+    Api { protocol: Protocol::Openai, recognise, read_event, error_body, error_event: "event: error\n", say };
 
 fn recognise(path: &str) -> Option<Operation<'_>> {
     ["/completions", "/responses", "/embeddings"].iter().any(|end| path.ends_with(end)).then(|| {
@@ -70,4 +70,44 @@ pub(super) fn error_body(problem: &Problem) -> Value {
     let kind = if matches!(problem.trouble, Trouble::RateLimited { .. }) { "rate_limit_error" } else { "api_error" };
     let error = json!({"type": kind, "code": problem.trouble.reason(), "message": problem.message(), "param": null});
     json!({"type": "error", "error": error})
+}
+
+fn say(saying: &Saying) -> Option<(&'static str, String)> {
+    let Saying { text, model, path, streams } = *saying;
+    let message = json!({"role": "assistant", "content": text});
+    let (object, key, content) = match (path.trim_end_matches('/').rsplit('/').next()?, path.contains("/chat/")) {
+        ("responses", _) => return say_response(saying),
+        ("completions", true) if streams => ("chat.completion.chunk", "delta", message),
+        ("completions", true) => ("chat.completion", "message", message),
+        ("completions", false) => ("text_completion", "text", text.into()),
+        _ => return None,
+    };
+    let choice = json!({"index": 0, key: content, "finish_reason": "stop"});
+    let body = json!({"id": "fuseline", "object": object, "created": 0, "model": model, "choices": [choice]});
+    if streams { event_stream([body], "data: [DONE]\n\n") } else { Some((JSON, body.to_string())) }
+}
+
+fn say_response(&Saying { text, model, streams, .. }: &Saying) -> Option<(&'static str, String)> {
+    let part = |text| json!({"type": "output_text", "text": text, "annotations": []});
+    let item = |status, content: &[Value]| json!({"type": "message", "id": "msg_fuseline", "role": "assistant", "status": status, "content": content});
+    let response = |status, output: &[Value]| json!({"id": "resp_fuseline", "object": "response", "created_at": 0, "model": model, "status": status, "output": output});
+    let whole = response("completed", &[item("completed", &[part(text)])]);
+    if !streams {
+        return Some((JSON, whole.to_string()));
+    }
+    let steps = [
+        ("created", "response", response("in_progress", &[])),
+        ("output_item.added", "item", item("in_progress", &[])),
+        ("content_part.added", "part", part("")),
+        ("output_text.delta", "delta", text.into()),
+        ("output_item.done", "item", item("completed", &[part(text)])),
+        ("completed", "response", whole),
+    ];
+    let event = |(number, (step, key, value)): (usize, (&str, &str, Value))| {
+        json!({
+            "type": format!("response.{step}"), "sequence_number": number, key: value,
+            "item_id": "msg_fuseline", "output_index": 0, "content_index": 0, "logprobs": [],
+        })
+    };
+    event_stream(steps.into_iter().enumerate().map(event), "")
 }

@@ -1,5 +1,6 @@
 //! The Model Context Protocol, in every revision from 2024-11-05 to 2026-07-28.
 
+mod heartbeat;
 mod id;
 mod reply;
 mod request;
@@ -8,11 +9,12 @@ mod transport;
 
 use std::ops::Range;
 
+pub use heartbeat::Heartbeat;
 pub use id::Id;
-pub use reply::{as_event, error_message, join, own_error, status_for};
+pub use reply::{as_event, error_message, fixed_result, join, own_error, status_for, with_result};
 pub use request::{describe, without};
-pub use response::{ends_show, read_messages};
-pub use transport::{Resumption, cancellation, endpoint, resumed_from, session, with_endpoint};
+pub use response::{ends_show, lasting_result, read_messages};
+pub use transport::{Resumption, SESSION, cancellation, endpoint, resumed_from, session, with_endpoint};
 
 /// The JSON-RPC side of one call.
 #[derive(Clone, Debug)]

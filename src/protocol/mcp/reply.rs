@@ -26,7 +26,7 @@ pub fn error_message(rpc: &Rpc, problem: &Problem, style: &McpReplies) -> Bytes 
     }
     let (code, message) = match problem.trouble {
         Trouble::CircuitOpen { .. } => (style.circuit_open_code, "Circuit breaker open".to_owned()),
-        Trouble::RateLimited { .. } => (style.circuit_open_code, problem.message()),
+        Trouble::RateLimited { .. } | Trouble::Overloaded { .. } => (style.circuit_open_code, problem.message()),
         Trouble::Timeout { limit } => {
             set("timeout_ms", json!(limit.as_millis()));
             let what = if rpc.method == Method::CallTool { "Tool invocation" } else { "Request" };
@@ -39,11 +39,28 @@ pub fn error_message(rpc: &Rpc, problem: &Problem, style: &McpReplies) -> Bytes 
     }
     // The model sees only the text, so that must say when to try again.
     let text = if problem.trouble.retry_after().is_some() { problem.message() } else { message };
-    let mut result = json!({"content": [{"type": "text", "text": text}], "isError": true, "_meta": {"fuseline": data}});
+    complete(rpc, json!({"content": [{"type": "text", "text": text}], "isError": true, "_meta": {"fuseline": data}}))
+}
+
+/// A JSON object is the result itself, if it looks like one. Other text is what a tool says.
+pub fn fixed_result(rpc: &Rpc, text: &str) -> Option<Bytes> {
+    let is_tool = rpc.method == Method::CallTool;
+    let is_result =
+        |value: &Value| value.is_object() && (!is_tool || value.get("content").is_some_and(Value::is_array));
+    let said = || is_tool.then(|| json!({"content": [{"type": "text", "text": text}]}));
+    let result = serde_json::from_str(text).ok().filter(is_result).or_else(said);
+    result.filter(|_| is_tool || rpc.method == Method::Other).map(|result| complete(rpc, result))
+}
+
+fn complete(rpc: &Rpc, mut result: Value) -> Bytes {
     if let Some(result) = result.as_object_mut().filter(|_| rpc.stateless) {
-        result.insert("resultType".to_owned(), "complete".into());
+        result.entry("resultType").or_insert("complete".into());
     }
     envelope(rpc, "result", &result)
+}
+
+pub fn with_result(rpc: &Rpc, result: &[u8]) -> Bytes {
+    envelope(rpc, "result", &String::from_utf8_lossy(result))
 }
 
 /// The JSON-RPC error in the body of an upstream's 5xx, under the request's id.
@@ -53,7 +70,7 @@ pub fn own_error(rpc: &Rpc, body: &[u8]) -> Option<Bytes> {
     (error.get("code")?.is_i64() && error.get("message")?.is_string()).then(|| envelope(rpc, "error", &error))
 }
 
-fn envelope(rpc: &Rpc, key: &str, value: &Value) -> Bytes {
+fn envelope(rpc: &Rpc, key: &str, value: &dyn std::fmt::Display) -> Bytes {
     format!(r#"{{"jsonrpc":"2.0","id":{},"{key}":{value}}}"#, rpc.id).into()
 }
 

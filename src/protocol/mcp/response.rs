@@ -49,3 +49,10 @@ pub fn ends_show(id: &Id, beginning: &[u8], end: &[u8]) -> bool {
             || [r"}", r#","jsonrpc":"2.0"}"#].iter().any(|close| end.ends_with(&format!("{member}{close}")))
     })
 }
+
+/// A response's result, unless it only says how to go on: by answering a question, or with a task.
+pub fn lasting_result(message: &[u8]) -> Option<&[u8]> {
+    let result = Json::new(message).get("result")?;
+    let [kind, task] = result.fields(["resultType", "task"])?;
+    (task.is_none() && kind.is_none_or(|kind| kind.raw() == br#""complete""#)).then(|| result.raw())
+}

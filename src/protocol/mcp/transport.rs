@@ -8,7 +8,7 @@ use super::Id;
 use crate::protocol::Event;
 use crate::wire::{HeadersExt, RequestHeader};
 
-const SESSION: &str = "mcp-session-id";
+pub const SESSION: &str = "mcp-session-id";
 const LAST_EVENT: &str = "last-event-id";
 
 pub fn session(headers: &HeaderMap) -> &[u8] {

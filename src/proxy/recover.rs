@@ -1,0 +1,252 @@
+//! Retries and fallbacks.
+//!
+//! Each try is an ordinary exchange whose reply is held back until it shows life. If every try
+//! fails, the caller gets what the call's own upstream last said.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderValue;
+
+use super::exchange::Conversation;
+use super::route::Route;
+use crate::breaker::{Circuit, Event, Kind, Time};
+use crate::clock;
+use crate::config::{Fallback, Settings};
+use crate::policy::{Ruling, Spans, backoff, cache};
+use crate::protocol::{self, Answer, Body, Call, Description, Dialect, Subject, Trouble, llm, mcp};
+use crate::wire::{Held, RequestHeader, asks_to_upgrade};
+
+/// What one try and its exchange tell each other.
+#[derive(Default)]
+pub struct Stake {
+    /// Hold even a good reply to its end, in order to keep or to judge it.
+    pub holds_all: bool,
+    pub wants_result: bool,
+    /// A retry's answer is due when the first try's was.
+    pub due: Option<(Time, Duration)>,
+    pub ruling: Arc<OnceLock<Ruling>>,
+    pub trouble: Option<Trouble>,
+    /// The server has said something that the caller must see now.
+    pub spoke: bool,
+    pub sent: bool,
+    pub caller_gone: bool,
+    pub result: Option<Bytes>,
+}
+
+impl Stake {
+    pub fn failed(&self) -> bool {
+        // A fallback would hide the 404 that makes the client start a new session.
+        self.trouble != Some(Trouble::SessionGone)
+            && (self.trouble.is_some() || matches!(self.ruling.get(), Some(Ruling::Failure(..))))
+    }
+}
+
+pub struct Recovery<'a, 'c> {
+    pub conversation: &'a mut Conversation<'c>,
+    pub home: &'a Route<'c>,
+    pub request: &'a RequestHeader,
+    dialect: Dialect,
+    pub call: Call,
+    circuit: Arc<Circuit>,
+    pub cache_key: Option<cache::Key>,
+    /// No fallback begins after this.
+    ceiling: Time,
+    may_repeat: bool,
+    visited: Vec<String>,
+}
+
+/// The caller has its answer, or has gone.
+struct Done;
+
+/// The settings under which a request recovers, if it is of a kind that can.
+pub fn settings<'a>(
+    route: &Route<'a>,
+    request: &RequestHeader,
+    description: &Description,
+) -> Option<&'a Arc<Settings>> {
+    let [call] = description.calls.as_slice() else { return None };
+    let stands_alone = !description.envelope.is_batch && route.mailbox.is_none() && !asks_to_upgrade(request);
+    let settings = route.upstream.settings(call.subject.as_ref());
+    (stands_alone && mcp::resumed_from(&request.headers).is_none() && settings.recovery.is_on()).then_some(settings)
+}
+
+pub async fn run<'c>(
+    conversation: &mut Conversation<'c>,
+    home: &Route<'c>,
+    request: &RequestHeader,
+    description: Description,
+    settings: &Settings,
+) -> Option<()> {
+    let mut recovery = Recovery {
+        call: description.calls.first()?.clone(),
+        dialect: description.dialect,
+        circuit: home.upstream.narrowest(description.calls.first()?.subject.as_ref()),
+        cache_key: None,
+        ceiling: clock::now() + settings.timeouts.max,
+        may_repeat: true,
+        visited: Vec::new(),
+        conversation,
+        home,
+        request,
+    };
+    recovery.cache_key = recovery.fingerprint(settings);
+    let subject = recovery.call.subject.clone();
+    recovery.visit(home, subject.as_ref());
+    let failure = recovery.try_with_retries(home, request, description, None).await.ok()?;
+    recovery.fall_back(home, subject, &settings.recovery.fallback).await.ok()?;
+    recovery.deliver(failure).await;
+    Some(())
+}
+
+impl<'c> Recovery<'_, 'c> {
+    /// Gives the reply of the last try that ran, if none succeeded. `step` is set on a fallback.
+    async fn try_with_retries(
+        &mut self,
+        route: &Route<'c>,
+        request: &RequestHeader,
+        description: Description,
+        step: Option<Event>,
+    ) -> Result<Held, Done> {
+        let call = description.calls.first().ok_or(Done)?;
+        let (upstream, subject) = (route.upstream, call.subject.as_ref());
+        let (settings, circuit) = (upstream.settings(subject), upstream.narrowest(subject));
+        let is_llm = matches!(self.dialect, Dialect::Llm(_)) && call.answer != Answer::Head;
+        let limit = Spans::new(&settings.timeouts, Answer::Head, is_llm).answer;
+        let due = clock::now() + limit;
+        let is_harmless =
+            call.read_only || is_llm || self.home.upstream.settings(self.call.subject.as_ref()).recovery.idempotent;
+        // Without its session, a stateful server's 4xx says nothing about the call.
+        let lost_session = mcp::session(&request.headers) != mcp::session(&self.request.headers);
+        settings.recovery.retry.inspect(|retry| upstream.retries.earn(retry));
+
+        let (mut tries, mut earlier) = (0, None);
+        loop {
+            let keeps = self.cache_key.is_some() && step.is_none();
+            let holds_all = lost_session || (keeps && call.rpc.is_none());
+            let mut stake =
+                Stake { holds_all, wants_result: keeps, due: (tries > 0).then_some((due, limit)), ..Stake::default() };
+            let served_by = step.and_then(|_| protocol::circuit_header(&circuit.name));
+            self.conversation.reply.hold(Held::by(served_by));
+            self.conversation.attempt(route.clone(), request, description.clone(), Some(&mut stake)).await;
+            tries += 1;
+
+            let held = self.conversation.reply.take_held();
+            let is_4xx = |held: &Held| held.head.as_ref().is_some_and(|(head, _)| head.status.is_client_error());
+            let missed = held.as_ref().is_some_and(|held| stake.failed() || (lost_session && is_4xx(held)));
+            if stake.caller_gone || !missed {
+                self.keep(&stake, held.as_ref().filter(|_| keeps));
+                step.filter(|_| !stake.caller_gone).inspect(|step| self.circuit.stats(|stats| stats.count(*step)));
+                if let Some(held) = held.filter(|_| !stake.caller_gone) {
+                    self.deliver(held).await;
+                }
+                return Err(Done);
+            }
+            let held = held.unwrap_or_default();
+            self.may_repeat &= !stake.sent || (is_harmless && self.conversation.payload.is_whole);
+            let asked = match (stake.trouble.and_then(Trouble::retry_after), stake.ruling.get()) {
+                // The proxy refused it.
+                (Some(_), _) => return Ok(earlier.unwrap_or(held)),
+                (_, Some(Ruling::Failure(failure, _))) => failure.retry_after,
+                _ => None,
+            };
+            let may_retry = self.may_repeat && stake.failed() && !upstream.would_refuse(subject, clock::now());
+            let Some(retry) = settings.recovery.retry.filter(|retry| may_retry && tries < retry.attempts) else {
+                return Ok(held);
+            };
+            let wait = backoff(&retry, tries, asked);
+            if clock::now() + wait >= due {
+                return Ok(held);
+            } else if !upstream.retries.spend() {
+                circuit.stats(|stats| stats.count(Event::RetryDenied));
+                return Ok(held);
+            }
+            self.pause(wait).await?;
+            circuit.stats(|stats| stats.count(Event::Retry));
+            earlier = Some(held);
+        }
+    }
+
+    /// A target's own fallbacks come before the next step.
+    async fn fall_back(&mut self, from: &Route<'c>, subject: Option<Subject>, steps: &[Fallback]) -> Result<(), Done> {
+        for step in steps {
+            let (response, name, event) = match step {
+                Fallback::Cached(max_age) => (self.cached(*max_age), "cached", Event::FellBackToCache),
+                Fallback::Respond(fixed) => (
+                    protocol::respond(fixed, self.dialect, &self.call, self.home.path()),
+                    "respond",
+                    Event::FellBackToFixed,
+                ),
+                Fallback::Elsewhere { upstream, model } => {
+                    Box::pin(self.go_elsewhere(from, subject.as_ref(), upstream.as_deref(), model.as_deref(), steps))
+                        .await?;
+                    continue;
+                }
+            };
+            let Some(response) = response else { continue };
+            self.circuit.stats(|stats| stats.count(event));
+            self.deliver(Held::whole(response, HeaderValue::from_static(name))).await;
+            return Err(Done);
+        }
+        Ok(())
+    }
+
+    async fn go_elsewhere(
+        &mut self,
+        from: &Route<'c>,
+        subject: Option<&Subject>,
+        upstream: Option<&str>,
+        model: Option<&str>,
+        steps: &[Fallback],
+    ) -> Result<(), Done> {
+        let table = self.conversation.table;
+        let upstream = upstream.and_then(|name| table.upstreams.get(name)).unwrap_or(from.upstream);
+        let subject = match (subject, model) {
+            (Some(subject), Some(model)) if subject.kind == Kind::Model => {
+                Some(Subject { kind: Kind::Model, name: model.into() })
+            }
+            (_, Some(_)) => return Ok(()),
+            (same, None) => same.cloned(),
+        };
+        let Some((mut route, request)) = self.home.divert(upstream, self.request, false) else { return Ok(()) };
+        if !self.may_repeat || clock::now() >= self.ceiling || !self.visit(&route, subject.as_ref()) {
+            return Ok(());
+        }
+        let payload = &mut self.conversation.payload;
+        if let (Some(model), Body::Whole(body)) = (subject.as_ref().filter(|it| it.kind == Kind::Model), payload.body())
+        {
+            let keeps_path = self.call.subject.as_ref() == Some(model);
+            if let Some(renamed) = llm::rename_model(&mut route.target, keeps_path, body, &model.name) {
+                payload.replace(renamed);
+            }
+        }
+        let description = protocol::describe(&request, route.path(), payload.body(), &upstream.config);
+        let event =
+            if Arc::ptr_eq(upstream, self.home.upstream) { Event::FellBackToModel } else { Event::FellBackToUpstream };
+        self.try_with_retries(&route, &request, description, Some(event)).await?;
+        let further = &upstream.settings(subject.as_ref()).recovery.fallback;
+        if further == steps { Ok(()) } else { self.fall_back(&route, subject, further).await }
+    }
+
+    /// Says whether this is the first visit.
+    fn visit(&mut self, route: &Route, subject: Option<&Subject>) -> bool {
+        let name = format!("{}/{}", route.upstream.config.name, subject.map_or("", |subject| &subject.name));
+        (!self.visited.contains(&name)).then(|| self.visited.push(name)).is_some()
+    }
+
+    async fn pause(&mut self, wait: Duration) -> Result<(), Done> {
+        let Conversation { body, reply, payload, .. } = &mut *self.conversation;
+        tokio::select! {
+            () = tokio::time::sleep(wait) => Ok(()),
+            () = body.hung_up(), if payload.is_whole => Err(Done),
+            () = reply.reset_by_caller() => Err(Done),
+        }
+    }
+
+    async fn deliver(&mut self, held: Held) {
+        let limit = clock::instant(self.ceiling.max(clock::now() + Duration::from_secs(5)));
+        self.conversation.reply.hold(held);
+        let _ = tokio::time::timeout_at(limit, self.conversation.reply.release()).await;
+    }
+}
