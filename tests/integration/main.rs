@@ -19,6 +19,7 @@ mod inspection;
 mod llm;
 mod mcp;
 mod odd_answers;
+mod outages;
 mod pooling;
 mod probing;
 mod readiness;
