@@ -4,7 +4,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Annotated
 
 import anyio
-from hosting import report, serve
+from hosting import report, serve, with_reports
 from mcp import MCPError, types
 from mcp.server.mcpserver import Context, Elicit, MCPServer, Resolve, Sample
 from mcp.server.streamable_http import EventMessage, EventStore
@@ -155,4 +155,5 @@ async def lifespan(_app):
         yield
 
 
-serve(with_cuts(Starlette(routes=[Mount(*entry) for entry in APPS.items()], lifespan=lifespan)))
+routes = [Mount(*entry) for entry in APPS.items()]
+serve(with_reports(with_cuts(Starlette(routes=routes, lifespan=lifespan))))

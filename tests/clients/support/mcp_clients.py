@@ -58,6 +58,10 @@ class Outcome:
         return self._record[kind]
 
     @property
+    def failed(self):
+        return "result" not in self._record
+
+    @property
     def result(self):
         return self._expect("result")
 

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from support.process import NODE_MODULES, SUITE, Process, installed, node
+from support.process import NODE_MODULES, SUITE, TOOLS, Process, installed, node
 
 
 class Server(Process):
@@ -15,6 +15,11 @@ class Server(Process):
 
 def python_server(script, port=0):
     return Server(sys.executable, SUITE / "servers" / script, str(port))
+
+
+def mcp1_server(port=0):
+    python = installed(TOOLS / "python-mcp1/bin/python")
+    return Server(python, SUITE / "servers/mcp1_server.py", str(port))
 
 
 def everything_server():

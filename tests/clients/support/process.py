@@ -1,9 +1,11 @@
 """Child processes that report in JSON lines, and waiting for what they report."""
 
 import json
+import signal
 import subprocess
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 SUITE = Path(__file__).resolve().parents[1]
@@ -97,6 +99,15 @@ class Process:
 
     def send(self, **fields):
         print(json.dumps(fields), file=self._child.stdin, flush=True)
+
+    @contextmanager
+    def frozen(self):
+        """The kernel still accepts its connections, but nothing answers them."""
+        self._child.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._child.send_signal(signal.SIGCONT)
 
     def kill(self):
         self.killed = True

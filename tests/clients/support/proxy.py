@@ -4,6 +4,7 @@ import json
 import os
 import re
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 from support.process import PATIENCE, ROOT, Process, wait_until
@@ -52,6 +53,13 @@ class Proxy(Process):
 
     def health(self):
         return json.loads(self._get("/health"))
+
+    def ready(self):
+        try:
+            return json.loads(self._get("/ready"))["ready"]
+        except HTTPError as refusal:
+            with refusal:
+                return json.load(refusal)["ready"]
 
     def wait_for_circuit(self, name, **fields):
         """A caller can have its answer a moment before the verdict is recorded."""

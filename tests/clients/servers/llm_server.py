@@ -1,0 +1,26 @@
+"""The LLM stand-in as a process that can be killed. A line on stdin sets its fault."""
+
+import json
+import sys
+
+from hosting import report
+
+from support.llm_stand_in import Handler, StandIn
+
+
+class Faulty(Handler):
+    fault = None
+
+    def stream(self, api, model):
+        fault = self.fault
+        report(met=fault)
+        if fault == "503":
+            self.reply(503, api.error)
+        else:
+            super().stream(api, "silent" if fault == "stall" else model)
+
+
+report(message="listening", port=StandIn(Faulty, int(sys.argv[1])).server_port)
+for line in sys.stdin:
+    Faulty.fault = json.loads(line)["fault"]
+    report(fault=Faulty.fault)
