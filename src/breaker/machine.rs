@@ -205,7 +205,7 @@ impl Breaker {
     }
 
     fn is_slow(&mut self, latency: Duration, ticket: Ticket, now: Time, rules: &Rules) -> bool {
-        match rules.slow_calls.map(|slow| slow.longer_than) {
+        match rules.slow_calls.map(|slow| slow.longer_than).filter(|_| !latency.is_zero()) {
             None => false,
             Some(Some(limit)) => latency > limit,
             Some(None) => self.usual.get_or_insert_default().observe(latency, ticket.is_probe(), now, rules.window * 2),

@@ -31,6 +31,7 @@ pub struct Failure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Success {
+        /// Zero for a call that this circuit does not time.
         latency: Duration,
     },
     /// Frees the permit and changes no count.

@@ -10,7 +10,7 @@ use super::env::Env;
 use super::error::{Error, Under, ensure};
 use super::file::{self, HttpVersion, Inherit, Protocol};
 use super::hosts::{self, Place};
-use super::{HealthCheck, Origin, Settings, Subjects, Tls, Url};
+use super::{Budget, HealthCheck, Origin, Settings, Subjects, Tls, Url};
 use crate::breaker::{Kind, Rulebook, Rules};
 
 #[derive(Debug)]
@@ -30,6 +30,8 @@ pub struct Upstream {
     pub health_check: Option<HealthCheck>,
     /// Whether any call has retries or a fallback.
     pub recovers: bool,
+    /// Whether any call has a limit.
+    pub is_limited: bool,
     pub own: Arc<Settings>,
     pub tools: Subjects,
     pub models: Subjects,
@@ -65,6 +67,7 @@ impl Upstream {
         let (protocol, headless) = (given.protocol.unwrap_or_default(), given.headless.unwrap_or(false));
         ensure(!headless || given.endpoints.is_empty(), "cannot be set beside `endpoints`").under("headless")?;
         let recovers = tools.all().chain(models.all()).chain([&own]).any(|settings| settings.recovery.is_on());
+        let is_limited = tools.all().chain(models.all()).any(|settings| !settings.budgets.is_empty());
         let health_check = given.health_check.as_ref().map(|check| HealthCheck::resolve(check, protocol));
         Ok(Self {
             name: name.to_owned(),
@@ -79,6 +82,7 @@ impl Upstream {
             headless,
             health_check: health_check.transpose().under("health_check")?,
             recovers,
+            is_limited,
             own,
             tools,
             models,
@@ -103,11 +107,25 @@ impl Upstream {
             headless: false,
             health_check: None,
             recovers: false,
+            is_limited: !settings.budgets.is_empty(),
             tools: Subjects::all_alike(settings.clone()),
             models: Subjects::all_alike(settings.clone()),
             own: settings,
             max_circuits: 0,
         }
+    }
+
+    /// Every budget that a call must fit, narrowest first. Settings come from one glob, but each
+    /// glob that matches has its say here.
+    pub fn budgets(&self, kind: Kind, subject: &str) -> Vec<&Arc<Budget>> {
+        let subjects = if kind == Kind::Tool { &self.tools } else { &self.models };
+        let globs = subjects.globs.iter().filter(|(glob, _)| kind != Kind::Upstream && glob.matches(subject));
+        let all = [self.settings(kind, subject)].into_iter().chain(globs.map(|(_, settings)| settings));
+        let mut budgets: Vec<&Arc<Budget>> = Vec::new();
+        for budget in all.flat_map(|settings| &settings.budgets).filter(|budget| !self.own.budgets.contains(budget)) {
+            budgets.extend((!budgets.contains(&budget)).then_some(budget));
+        }
+        budgets.into_iter().chain(&self.own.budgets).collect()
     }
 
     pub fn settings(&self, kind: Kind, subject: &str) -> &Arc<Settings> {

@@ -1,6 +1,7 @@
 //! A call's leave from each circuit above it. Dropping it frees its slots, so no path can leak one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Blame, Ruling};
 use crate::breaker::{Circuit, Circuits, Event, Kind, Outcome, Reason, Refusal, Stats, Ticket, Time, Verdict};
@@ -107,7 +108,7 @@ impl Permit {
             return;
         }
         self.answered = Some(now);
-        let latency = now.since(self.started);
+        let (latency, has_subject) = (now.since(self.started), self.subject.is_some());
         self.circuit().stats(|stats| stats.first_token.observe(latency));
         let named = self
             .subject
@@ -117,7 +118,12 @@ impl Permit {
             .map(|slot| (&slot.circuit, &mut slot.ticket));
         for (circuit, ticket) in named.chain([(&self.circuits.own, &mut self.own)]) {
             if let Some(probe) = ticket.take_if(|ticket| ticket.is_probe()) {
-                circuit.judge(probe, Verdict::Success { latency }, now);
+                let is_timed = !has_subject || matches!(circuit.kind, Kind::Tool | Kind::Model);
+                circuit.judge(
+                    probe,
+                    Verdict::Success { latency: if is_timed { latency } else { Duration::ZERO } },
+                    now,
+                );
             }
         }
     }
@@ -132,7 +138,9 @@ impl Permit {
             Ruling::Success => {
                 self.circuits.note_success();
                 let success = Verdict::Success { latency: self.answered.unwrap_or(now).since(self.started) };
-                return self.record([success; 3], Outcome::Success, now);
+                // Tools differ in speed, so only the narrowest circuit times a call.
+                let own = if self.subject.is_some() { Verdict::Success { latency: Duration::ZERO } } else { success };
+                return self.record([success, own, own], Outcome::Success, now);
             }
             Ruling::Neutral => return self.record([Neutral; 3], Outcome::Neutral, now),
             Ruling::Failure(failure, blame) => (failure, blame),

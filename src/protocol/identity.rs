@@ -5,6 +5,7 @@ use http::request::Parts;
 use http::{HeaderName, header};
 
 use super::json::Json;
+use crate::config::Upstream;
 
 /// Errs on the side of yes, since every provider and gateway invents its own.
 pub fn is_credential(name: &str) -> bool {
@@ -16,15 +17,18 @@ pub fn is_credential(name: &str) -> bool {
 
 /// The same for calls that may share an answer. `rpc` says that the body is a JSON-RPC request,
 /// whose id and `_meta` differ each time.
-pub fn fingerprint(upstream: &str, head: &Parts, target: &str, body: &[u8], rpc: bool) -> [u8; 32] {
+pub fn fingerprint(upstream: &Upstream, head: &Parts, target: &str, body: &[u8], rpc: bool) -> [u8; 32] {
     const VARIANTS: [HeaderName; 4] = [header::ACCEPT, header::ACCEPT_ENCODING, header::ACCEPT_LANGUAGE, header::RANGE];
     let mut digest = Digest(Context::new(&SHA256));
-    [upstream, head.method.as_str(), target].into_iter().for_each(|part| digest.add(part.as_bytes()));
+    [&upstream.name, upstream.url.origin.authority.as_str(), head.method.as_str(), target]
+        .into_iter()
+        .for_each(|part| digest.add(part.as_bytes()));
     let matters = |name: &HeaderName| {
         is_credential(name.as_str()) || if rpc { name == "mcp-protocol-version" } else { VARIANTS.contains(name) }
     };
     let mut headers: Vec<_> = head.headers.iter().filter(|(name, _)| matters(name)).collect();
     headers.sort_by_key(|(name, _)| name.as_str());
+    headers.extend(upstream.headers.iter().map(|(name, value)| (name, value)));
     headers.into_iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]).for_each(|part| digest.add(part));
     match Json::new(body).fields(["method", "params"]).filter(|_| rpc) {
         Some(fields) => fields.into_iter().flatten().for_each(|field| digest.add_json(field, 0)),

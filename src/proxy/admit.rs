@@ -28,10 +28,13 @@ impl From<Refusal> for Refused {
 
 impl Exchange<'_> {
     pub async fn admit_limited(&mut self, call: &mut Pending) -> Result<(), Refused> {
-        let (upstream, settings) = (self.route.upstream, call.settings.clone());
+        let upstream = self.route.upstream;
+        let (kind, name) =
+            call.call.subject.as_ref().map_or((Kind::Upstream, ""), |subject| (subject.kind, &subject.name));
+        let budgets = upstream.config.budgets(kind, name);
         let queued = clock::now();
         if !upstream.would_refuse(call.call.subject.as_ref(), queued) {
-            for budget in &settings.budgets {
+            for budget in &budgets {
                 self.take_seat(call, budget).await?;
             }
         }
@@ -40,7 +43,7 @@ impl Exchange<'_> {
         call.admit(upstream, self.quota_key(), now)?;
 
         let mut spent = Vec::new();
-        for (budget, rate) in settings.budgets.iter().filter_map(|budget| Some((budget, budget.rate?))) {
+        for (budget, rate) in budgets.iter().filter_map(|budget| Some((budget, budget.rate?))) {
             let Some(limiter) = self.table.limiter(budget) else { continue };
             if let Err(retry_after) = limiter.spend(rate, now) {
                 spent.into_iter().for_each(|(limiter, rate): (&Arc<crate::policy::Limiter>, _)| limiter.refund(rate));
@@ -60,7 +63,10 @@ impl Exchange<'_> {
         let Some((limiter, most)) = self.table.limiter(budget).zip(budget.max_concurrent) else { return Ok(()) };
         let seat = match limiter.seat(most) {
             // A batch's member could be waiting for a seat that its own batch holds.
-            None if !self.envelope.is_batch => limiter.queue(budget, call.settings.timeouts.queue).await,
+            None if !self.envelope.is_batch => tokio::select! {
+                seat = limiter.queue(budget, call.settings.timeouts.queue) => seat,
+                () = self.reply.reset_by_caller() => None,
+            },
             seat => seat,
         };
         seat.map(|seat| call.seats.push(seat)).ok_or_else(|| {

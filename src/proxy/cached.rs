@@ -5,27 +5,42 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
+use super::Upstream;
 use super::exchange::Conversation;
 use super::recover::{Recovery, Stake};
+use crate::breaker::Kind;
 use crate::clock;
-use crate::config::{Fallback, Settings};
+use crate::config::Fallback;
 use crate::policy::{Ruling, cache};
-use crate::protocol::{self, Answer, mcp};
+use crate::protocol::{self, Answer, Subject, mcp};
 use crate::wire::Held;
 
 impl Recovery<'_, '_> {
-    pub fn fingerprint(&self, settings: &Settings) -> Option<cache::Key> {
+    pub fn fingerprint(&self) -> Option<cache::Key> {
         let (call, payload) = (&self.call, &self.conversation.payload);
         let has_lasting_answer = match &call.rpc {
             Some(rpc) => rpc.method == mcp::Method::CallTool || (rpc.method == mcp::Method::Other && call.read_only),
             None => self.request.method == Method::GET || (call.subject.is_some() && call.answer != Answer::FirstToken),
         };
-        let wanted = settings.recovery.fallback.iter().any(|step| matches!(step, Fallback::Cached(_)));
+        let wanted = self.leads_to_cache(self.home.upstream, call.subject.as_ref(), 0);
         (wanted && has_lasting_answer && payload.is_whole).then(|| {
             let upstream = &self.home.upstream.config;
-            let name = format!("{} {}", upstream.name, upstream.url.origin.authority);
-            protocol::fingerprint(&name, self.request, &self.home.target, &payload.held, call.rpc.is_some())
+            protocol::fingerprint(upstream, self.request, &self.home.target, &payload.held, call.rpc.is_some())
         })
+    }
+
+    fn leads_to_cache(&self, upstream: &Upstream, subject: Option<&Subject>, depth: usize) -> bool {
+        let steps = &upstream.settings(subject).recovery.fallback;
+        let leads = |step: &Fallback| match step {
+            Fallback::Cached(_) => true,
+            Fallback::Respond(_) => false,
+            Fallback::Elsewhere { upstream: other, model } => {
+                let other = other.as_ref().and_then(|name| self.conversation.table.upstreams.get(name));
+                let model = model.as_ref().map(|name| Subject { kind: Kind::Model, name: name.into() });
+                self.leads_to_cache(other.map_or(upstream, |other| other), model.as_ref().or(subject), depth + 1)
+            }
+        };
+        depth < 4 && steps.iter().any(leads)
     }
 
     /// Everything is copied, so that an entry does not pin the buffers that it came in.

@@ -159,7 +159,13 @@ impl Conversation<'_> {
             sent: false,
             stake,
         };
-        let ended = match exchange.admit(description.calls).await {
+        let may_queue = exchange.route.upstream.config.is_limited && exchange.payload.is_whole;
+        let admitted = tokio::select! {
+            biased;
+            admitted = exchange.admit(description.calls) => admitted,
+            () = self.body.hung_up(), if may_queue => Err(Stop::CallerGone),
+        };
+        let ended = match admitted {
             Ok(()) => exchange.send(self.body).await,
             Err(stop) => Err(stop),
         };
@@ -206,7 +212,7 @@ impl Exchange<'_> {
                 pending.report = Some(stake.ruling.clone());
                 pending.deadline.cap(stake.due);
             }
-            let admitted = match pending.settings.budgets.is_empty() {
+            let admitted = match !self.route.upstream.config.is_limited {
                 true => pending.admit(self.route.upstream, self.quota_key(), now).map_err(Refused::from),
                 false => Box::pin(self.admit_limited(&mut pending)).await,
             };

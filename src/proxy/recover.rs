@@ -13,7 +13,7 @@ use super::exchange::Conversation;
 use super::route::Route;
 use crate::breaker::{Circuit, Event, Kind, Time};
 use crate::clock;
-use crate::config::{Fallback, Settings};
+use crate::config::{Fallback, Protocol, Settings};
 use crate::policy::{Ruling, Spans, backoff, cache};
 use crate::protocol::{self, Answer, Body, Call, Description, Dialect, Subject, Trouble, llm, mcp};
 use crate::wire::{Held, RequestHeader, asks_to_upgrade};
@@ -91,7 +91,7 @@ pub async fn run<'c>(
         home,
         request,
     };
-    recovery.cache_key = recovery.fingerprint(settings);
+    recovery.cache_key = recovery.fingerprint();
     let subject = recovery.call.subject.clone();
     recovery.visit(home, subject.as_ref());
     let failure = recovery.try_with_retries(home, request, description, None).await.ok()?;
@@ -115,15 +115,14 @@ impl<'c> Recovery<'_, 'c> {
         let is_llm = matches!(self.dialect, Dialect::Llm(_)) && call.answer != Answer::Head;
         let limit = Spans::new(&settings.timeouts, Answer::Head, is_llm).answer;
         let due = clock::now() + limit;
-        let is_harmless =
-            call.read_only || is_llm || self.home.upstream.settings(self.call.subject.as_ref()).recovery.idempotent;
+        let is_harmless = call.read_only || is_llm || self.is_idempotent();
         // Without its session, a stateful server's 4xx says nothing about the call.
         let lost_session = mcp::session(&request.headers) != mcp::session(&self.request.headers);
         settings.recovery.retry.inspect(|retry| upstream.retries.earn(retry));
 
         let (mut tries, mut earlier) = (0, None);
         loop {
-            let keeps = self.cache_key.is_some() && step.is_none();
+            let keeps = self.cache_key.is_some();
             let holds_all = lost_session || (keeps && call.rpc.is_none());
             let mut stake =
                 Stake { holds_all, wants_result: keeps, due: (tries > 0).then_some((due, limit)), ..Stake::default() };
@@ -156,7 +155,7 @@ impl<'c> Recovery<'_, 'c> {
                 return Ok(held);
             };
             let wait = backoff(&retry, tries, asked);
-            if clock::now() + wait >= due {
+            if clock::now() + wait >= due.min(self.ceiling) {
                 return Ok(held);
             } else if !upstream.retries.spend() {
                 circuit.stats(|stats| stats.count(Event::RetryDenied));
@@ -227,6 +226,14 @@ impl<'c> Recovery<'_, 'c> {
         self.try_with_retries(&route, &request, description, Some(event)).await?;
         let further = &upstream.settings(subject.as_ref()).recovery.fallback;
         if further == steps { Ok(()) } else { self.fall_back(&route, subject, further).await }
+    }
+
+    /// A body that could not be read may be for any tool.
+    fn is_idempotent(&self) -> bool {
+        let (upstream, call) = (self.home.upstream, &self.call);
+        let is_known = call.subject.is_some() || call.rpc.is_some() || upstream.config.protocol == Protocol::Http;
+        upstream.settings(call.subject.as_ref()).recovery.idempotent
+            && (is_known || upstream.config.tools.all().all(|tool| tool.recovery.idempotent))
     }
 
     /// Says whether this is the first visit.

@@ -42,12 +42,13 @@ pub fn error_message(rpc: &Rpc, problem: &Problem, style: &McpReplies) -> Bytes 
     complete(rpc, json!({"content": [{"type": "text", "text": text}], "isError": true, "_meta": {"fuseline": data}}))
 }
 
-/// A JSON object is the result itself, if it looks like one. Other text is what a tool says.
+/// A JSON object is the result itself, if it looks like one. Other text is a tool's error, since
+/// SDKs refuse any other result that does not fit the tool's output schema.
 pub fn fixed_result(rpc: &Rpc, text: &str) -> Option<Bytes> {
     let is_tool = rpc.method == Method::CallTool;
     let is_result =
         |value: &Value| value.is_object() && (!is_tool || value.get("content").is_some_and(Value::is_array));
-    let said = || is_tool.then(|| json!({"content": [{"type": "text", "text": text}]}));
+    let said = || is_tool.then(|| json!({"content": [{"type": "text", "text": text}], "isError": true}));
     let result = serde_json::from_str(text).ok().filter(is_result).or_else(said);
     result.filter(|_| is_tool || rpc.method == Method::Other).map(|result| complete(rpc, result))
 }
