@@ -1,18 +1,20 @@
 //! The process's monotonic clock, in the eight-byte form that circuits store.
 
 use std::sync::LazyLock;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::breaker::Time;
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+/// Room for what the fleet saw before this process began.
+const PAST: Duration = Duration::from_secs(30 * 86_400);
 
 pub fn now() -> Time {
-    Time::ZERO + START.elapsed()
+    Time::ZERO + PAST + START.elapsed()
 }
 
 pub fn instant(time: Time) -> tokio::time::Instant {
-    (*START + time.since(Time::ZERO)).into()
+    (*START + time.since(Time::ZERO + PAST)).into()
 }
 
 pub fn sleep_until(time: Time) -> tokio::time::Sleep {

@@ -11,6 +11,7 @@ mod kube;
 mod policy;
 mod protocol;
 mod proxy;
+mod shared;
 mod sidecar;
 mod telemetry;
 mod upstream;

@@ -1,9 +1,11 @@
 //! The body of `/health`.
 
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::breaker::{Circuit, Event, Mode, State, Time};
+use crate::breaker::{Circuit, Event, Hold, Kind, Mode, State, Time};
 use crate::clock;
 use crate::sidecar::Sidecar;
 
@@ -20,6 +22,9 @@ pub struct Health {
 pub struct Breaker {
     pub state: State,
     pub mode: Mode,
+    /// An operator's hold, and the seconds that are left of it if it ends.
+    pub hold: Option<Hold>,
+    pub hold_left: Option<f64>,
     pub failure_count: u32,
     pub success_count: u64,
     pub times_opened: u64,
@@ -44,19 +49,32 @@ pub struct Config {
     pub needs_restart: Vec<String>,
 }
 
+/// Every circuit that has a name, with each upstream's own before those under it.
+pub fn circuits(sidecar: &Sidecar) -> Vec<Arc<Circuit>> {
+    let mut all = Vec::new();
+    for upstream in sidecar.proxy.table().all() {
+        all.push(upstream.circuits.own.clone());
+        all.extend(upstream.endpoints.all().iter().map(|endpoint| endpoint.circuit.clone()));
+        all.extend(upstream.circuits.all_named());
+    }
+    all.extend(sidecar.proxy.fleet().map(|fleet| fleet.circuit().clone()));
+    all
+}
+
+/// A configured tool or model is left out until something has happened to it.
+fn is_in_use(circuit: &Circuit, now: Time) -> bool {
+    let status = circuit.status(now);
+    !matches!(circuit.kind, Kind::Tool | Kind::Model)
+        || status.last_used.is_some()
+        || status.state != State::Closed
+        || status.hold.is_some()
+}
+
 pub fn report(sidecar: &Sidecar) -> Health {
     let (table, now) = (sidecar.proxy.table(), clock::now());
-    let mut breakers = IndexMap::new();
-    for upstream in table.all() {
-        let used = upstream.circuits.all_named().into_iter().filter(|circuit| circuit.status(now).last_used.is_some());
-        for circuit in [upstream.circuits.own.clone()]
-            .into_iter()
-            .chain(upstream.endpoints.all().iter().map(|it| it.circuit.clone()))
-            .chain(used)
-        {
-            breakers.insert(circuit.name.to_string(), Breaker::of(&circuit, now));
-        }
-    }
+    let in_use = circuits(sidecar).into_iter().filter(|circuit| is_in_use(circuit, now));
+    let breakers: IndexMap<_, _> =
+        in_use.map(|circuit| (circuit.name.to_string(), Breaker::of(&circuit, now))).collect();
     let open = breakers.iter().filter(|(_, breaker)| breaker.state == State::Open);
     let open_circuits: Vec<_> = open.map(|(name, _)| name.clone()).collect();
     let reloads = sidecar.reloads.lock().clone();
@@ -75,7 +93,7 @@ pub fn report(sidecar: &Sidecar) -> Health {
 }
 
 impl Breaker {
-    fn of(circuit: &Circuit, now: Time) -> Self {
+    pub fn of(circuit: &Circuit, now: Time) -> Self {
         let status = circuit.status(now);
         let stats = circuit.stats(|stats| stats.clone());
         let opaque_tunnels = Some(stats.events(Event::OpaqueTunnel)).filter(|count| *count > 0);
@@ -85,6 +103,11 @@ impl Breaker {
                 .map(|_| "tools and models are not visible in its tunnels; see tls.intercept".to_owned()),
             state: status.state,
             mode: status.mode,
+            hold: status.hold.map(|(hold, _)| hold),
+            hold_left: status
+                .hold
+                .filter(|(_, until)| *until != Time::NEVER)
+                .map(|(_, until)| until.since(now).as_secs_f64().ceil()),
             failure_count: status.failure_count,
             success_count: stats.successes,
             times_opened: stats.opened,

@@ -1,6 +1,7 @@
 //! The admin and status listeners. They run on a thread that carries no calls, so they answer
 //! while the proxy is saturated.
 
+mod control;
 mod health;
 mod readiness;
 
@@ -26,7 +27,10 @@ impl Service for Admin {
     async fn call(&self, caller: &mut Caller) {
         let table = self.0.proxy.table();
         let response = match access::check(&caller.head, &table.config.access, table.config.listen.admin) {
-            Ok(()) => report(&self.0, &caller.head),
+            Ok(()) => match caller.head.uri.path().strip_prefix("/circuits/") {
+                Some(route) => control::act(&self.0, &caller.head, route).await.unwrap_or_else(|refusal| *refusal),
+                None => report(&self.0, &caller.head),
+            },
             Err(refusal) => *refusal,
         };
         caller.reply.send(response).await;

@@ -1,12 +1,12 @@
 //! A named state machine that many calls share, with its totals and its log lines.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::machine::{Breaker, Cause, Ticket, Transition};
-use super::{Failure, Mode, Reason, Rules, State, Stats, Time, Verdict};
+use super::machine::{Breaker, Cause, Opening, Ticket, Transition};
+use super::{Failure, Hold, Mode, Reason, Rules, State, Stats, Time, Verdict, journal};
 
 /// What a circuit guards within its upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +38,7 @@ pub struct Circuit {
     pub upstream: Arc<str>,
     pub kind: Kind,
     subject_at: usize,
+    this: Weak<Self>,
     inner: Mutex<Inner>,
 }
 
@@ -56,6 +57,8 @@ pub struct Status {
     pub failure_count: u32,
     pub retry_after: Option<Duration>,
     pub last_failure: Option<(Time, Failure)>,
+    pub hold: Option<(Hold, Time)>,
+    pub is_probing: bool,
     pub slow_threshold: Option<Duration>,
     pub last_used: Option<Time>,
     /// Whether a call came within the window.
@@ -71,14 +74,20 @@ pub struct Refusal {
 
 impl Status {
     pub fn refuses_calls(&self) -> bool {
-        self.state == State::Open && self.mode == Mode::Enforce
+        self.state == State::Open && self.enforces()
+    }
+
+    /// An operator's hold is obeyed in any mode.
+    pub fn enforces(&self) -> bool {
+        self.mode == Mode::Enforce || self.hold.is_some()
     }
 }
 
 impl Circuit {
     pub fn new(upstream: &Arc<str>, kind: Kind, subject: &str, rules: Arc<Rules>) -> Arc<Self> {
         let name = kind.circuit_name(upstream, subject);
-        Arc::new(Self {
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             subject_at: name.len() - subject.len(),
             name: name.into(),
             upstream: upstream.clone(),
@@ -151,6 +160,31 @@ impl Circuit {
         });
     }
 
+    pub fn hold(&self, hold: Option<(Hold, Time)>, now: Time) {
+        self.step(now, |breaker, rules| breaker.hold(hold, now, rules));
+    }
+
+    /// Follows the fleet, which opened the circuit for `reason`.
+    pub fn join(&self, opening: Opening, reason: Option<Reason>, now: Time) {
+        let theirs = reason.map(|reason| (opening.since, reason.into()));
+        self.stats(|stats| stats.fleet_failure = theirs);
+        self.step(now, |breaker, rules| breaker.join(opening, now, rules));
+    }
+
+    pub fn close_with_fleet(&self, now: Time) {
+        self.step(now, |breaker, _| breaker.close_with_fleet(now));
+    }
+
+    /// `None` lets the circuit probe as it would alone.
+    pub fn set_lease(&self, until: Option<Time>) {
+        let breaker = &mut self.inner.lock().breaker;
+        breaker.lease = until.filter(|_| breaker.state() != State::Closed);
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        self.inner.lock().rules.clone()
+    }
+
     pub fn status(&self, now: Time) -> Status {
         self.current(now).status(now)
     }
@@ -176,12 +210,16 @@ impl Circuit {
     }
 
     fn report(&self, inner: &mut Inner, transition: Option<Transition>, now: Time) {
-        let Some(Transition { from, to, cause, outage }) = transition else { return };
+        let Some(transition @ Transition { from, to, cause, outage }) = transition else { return };
         inner.stats.opened += u64::from(to == State::Open);
         if let Some(outage) = outage {
             inner.stats.outages.observe(outage);
         }
         let status = inner.status(now);
+        if self.kind != Kind::Quota {
+            let (opening, last_failure) = (inner.breaker.opening(), status.last_failure.map(|(_, failure)| failure));
+            journal::write(journal::Entry { circuit: self.this.clone(), at: now, transition, opening, last_failure });
+        }
         macro_rules! log {
             ($level:ident, $message:literal) => {
                 tracing::$level!(
@@ -214,7 +252,9 @@ impl Inner {
             mode: self.rules.mode,
             failure_count: self.breaker.failure_count(now, &self.rules),
             retry_after: self.breaker.retry_after(now, &self.rules),
-            last_failure: self.stats.last_failure,
+            last_failure: self.stats.last_failure.into_iter().chain(self.stats.fleet_failure).max_by_key(|(at, _)| *at),
+            hold: self.breaker.hold,
+            is_probing: self.breaker.is_probing(),
             slow_threshold: self.breaker.slow_threshold(),
             last_used,
             recently_used: last_used.is_some_and(|used| now.since(used) <= self.rules.window),

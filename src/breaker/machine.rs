@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::history::{History, Sample};
 use super::usual::Usual;
-use super::{Failure, Mode, Reason, Rules, Time, Verdict};
+use super::{Failure, Hold, Mode, Reason, Rules, Time, Verdict};
 
 /// A probe that runs longer gives up its slot, so one long call cannot block recovery.
 pub const PROBE_SLOT: Duration = Duration::from_secs(30);
@@ -38,6 +38,9 @@ pub enum Cause {
     TurnedOff,
     HealthCheck,
     Endpoints,
+    Fleet,
+    Manual,
+    HoldEnded,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,15 +66,23 @@ impl Ticket {
     }
 }
 
+/// All that decides when an open circuit turns half-open.
+#[derive(Clone, Copy, Debug)]
+pub struct Opening {
+    pub since: Time,
+    pub asked: Option<Duration>,
+    pub reopenings: u16,
+}
+
 #[derive(Debug)]
-enum Phase {
+pub(super) enum Phase {
     Closed(History),
     Open { since: Time, asked: Option<Duration> },
     HalfOpen(Probing),
 }
 
 #[derive(Debug, Default)]
-struct Probing {
+pub(super) struct Probing {
     slots: Vec<(u32, Time)>,
     issued: u32,
     successes: u32,
@@ -80,21 +91,34 @@ struct Probing {
 
 #[derive(Debug)]
 pub struct Breaker {
-    phase: Phase,
+    pub(super) phase: Phase,
     generation: u32,
-    reopenings: u16,
+    pub(super) reopenings: u16,
     /// Failures since the circuit was last healthy; kept while it is not closed.
     failures: u32,
     outage_began: Time,
     /// What keeps the circuit open, whatever the clock says.
-    pinned: Option<Cause>,
+    pub(super) pinned: Option<Cause>,
+    pub(super) hold: Option<(Hold, Time)>,
+    /// Set while the fleet decides who probes: this pod may, one call at a time, until then.
+    pub(super) lease: Option<Time>,
     usual: Option<Box<Usual>>,
 }
 
 impl Default for Breaker {
     fn default() -> Self {
         let phase = Phase::Closed(History::default());
-        Self { phase, generation: 0, reopenings: 0, failures: 0, outage_began: Time::ZERO, pinned: None, usual: None }
+        Self {
+            phase,
+            generation: 0,
+            reopenings: 0,
+            failures: 0,
+            outage_began: Time::ZERO,
+            pinned: None,
+            hold: None,
+            lease: None,
+            usual: None,
+        }
     }
 }
 
@@ -116,14 +140,19 @@ impl Breaker {
 
     /// The time left until an open circuit lets a probe through.
     pub fn retry_after(&self, now: Time, rules: &Rules) -> Option<Duration> {
-        match self.phase {
-            Phase::Open { since, asked } => Some((since + rules.wait(self.reopenings, asked)).since(now)),
+        match (&self.phase, self.hold) {
+            (_, Some((Hold::Open, Time::NEVER))) => Some(rules.recovery_timeout),
+            (_, Some((Hold::Open, until))) => Some(until.since(now)),
+            (Phase::Open { since, asked }, _) => Some((*since + rules.wait(self.reopenings, *asked)).since(now)),
             _ => None,
         }
     }
 
     /// Makes the transition that time alone brings about. Call it before any other step.
     pub fn tick(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        if self.hold.is_some() {
+            return self.end_hold(now, rules);
+        }
         let due = self.retry_after(now, rules)?.is_zero() && self.pinned.is_none();
         due.then(|| self.enter(Phase::HalfOpen(Probing::default()), Cause::RecoveryTimeout, now))
     }
@@ -134,13 +163,16 @@ impl Breaker {
         let ticket = Ticket { generation: Some(self.generation), ..unjudged };
         let admitted = match &mut self.phase {
             Phase::Closed(_) => Ok(ticket),
-            Phase::HalfOpen(probing) => match probing.take_slot(now, rules) {
+            Phase::HalfOpen(probing) => match probing
+                .take_slot(now, self.lease.map_or(rules.half_open_max_calls, |until| (now < until).into()))
+            {
                 Some(slot) => Ok(Ticket { probe: Some(slot), ..ticket }),
                 None => Err(PROBE_WAIT),
             },
             Phase::Open { .. } => Err(self.retry_after(now, rules).unwrap_or_default()),
         };
         match rules.mode {
+            _ if self.hold.is_some() => admitted.and(Ok(unjudged)),
             Mode::Enforce => admitted,
             Mode::Observe => admitted.or(Ok(unjudged)),
             Mode::Off => Ok(unjudged),
@@ -175,28 +207,20 @@ impl Breaker {
 
     /// Applies changed rules to the counts so far.
     pub fn reconsider(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
-        if rules.mode != Mode::Off {
+        if rules.mode != Mode::Off || self.hold.is_some() {
             return self.weigh(None, now, rules);
         }
         let transition = self.close(Cause::TurnedOff, now);
         (transition.from != State::Closed).then_some(transition)
     }
 
-    /// Opens the circuit until [`Self::unpin`], and tells callers to wait for `wait`.
-    pub fn pin(&mut self, cause: Cause, wait: Duration, now: Time, rules: &Rules) -> Option<Transition> {
-        if rules.mode == Mode::Off {
-            return None;
-        }
-        self.pinned = Some(cause);
-        if self.state() != State::Open {
-            return Some(self.open(cause, Some(wait), now, rules));
-        }
-        self.phase = Phase::Open { since: now, asked: Some(wait) };
-        None
+    pub fn opening(&self) -> Option<Opening> {
+        let Phase::Open { since, asked } = self.phase else { return None };
+        Some(Opening { since, asked, reopenings: self.reopenings })
     }
 
-    pub fn unpin(&mut self, cause: Cause, now: Time) -> Option<Transition> {
-        (self.pinned == Some(cause)).then(|| self.close(cause, now))
+    pub fn is_probing(&self) -> bool {
+        matches!(&self.phase, Phase::HalfOpen(probing) if !probing.slots.is_empty())
     }
 
     /// What `longer_than: auto` has learned.
@@ -224,7 +248,7 @@ impl Breaker {
         Some(self.open(cause, asked, now, rules))
     }
 
-    fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
+    pub(super) fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
         match &self.phase {
             Phase::Closed(history) => {
                 self.failures = history.run(now, rules).max(history.totals(now, rules).failed);
@@ -236,16 +260,16 @@ impl Breaker {
         self.enter(Phase::Open { since: now, asked }, cause, now)
     }
 
-    fn close(&mut self, cause: Cause, now: Time) -> Transition {
+    pub(super) fn close(&mut self, cause: Cause, now: Time) -> Transition {
         self.reopenings = 0;
         self.failures = 0;
-        self.pinned = None;
+        (self.pinned, self.lease) = (None, None);
         self.usual.iter_mut().for_each(|usual| usual.forget_recent());
         self.enter(Phase::Closed(History::default()), cause, now)
     }
 
     /// The only place where the state changes.
-    fn enter(&mut self, phase: Phase, cause: Cause, now: Time) -> Transition {
+    pub(super) fn enter(&mut self, phase: Phase, cause: Cause, now: Time) -> Transition {
         let from = self.state();
         self.phase = phase;
         self.generation = self.generation.wrapping_add(1);
@@ -271,9 +295,9 @@ fn reason_to_open(history: &History, usual: Option<&Usual>, now: Time, rules: &R
 }
 
 impl Probing {
-    fn take_slot(&mut self, now: Time, rules: &Rules) -> Option<u32> {
+    fn take_slot(&mut self, now: Time, most: u32) -> Option<u32> {
         self.slots.retain(|(_, taken)| now.since(*taken) < PROBE_SLOT);
-        if self.slots.len() >= rules.half_open_max_calls as usize {
+        if self.slots.len() >= most as usize {
             return None;
         }
         self.issued = self.issued.wrapping_add(1);

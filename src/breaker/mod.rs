@@ -3,7 +3,9 @@
 
 mod circuit;
 mod history;
+pub mod journal;
 mod machine;
+mod overrides;
 mod registry;
 mod rules;
 #[cfg(test)]
@@ -16,7 +18,8 @@ mod usual;
 mod verdict;
 
 pub use circuit::{Circuit, Kind, Refusal, Status};
-pub use machine::{State, Ticket};
+pub use machine::{Cause, Opening, State, Ticket};
+pub use overrides::Hold;
 pub use registry::{Circuits, MAX_NAME, Rulebook};
 pub use rules::{Mode, Rate, Rules, SlowCalls};
 pub use stats::{BOUNDS, Event, Histogram, Outcome, Stats};

@@ -139,7 +139,9 @@ impl Circuits {
     pub fn is_down(&self, now: Time) -> bool {
         let table = self.table.read();
         let statuses = table.entries().map(|entry| entry.circuit.status(now));
-        let mut used = statuses.filter(|status| status.recently_used && status.mode != Mode::Observe).peekable();
+        let mut used = statuses
+            .filter(|status| status.recently_used && (status.mode != Mode::Observe || status.hold.is_some()))
+            .peekable();
         self.own.status(now).refuses_calls() || (used.peek().is_some() && used.all(|status| status.refuses_calls()))
     }
 
@@ -183,7 +185,7 @@ impl Table {
             .entries()
             .filter(|entry| !entry.configured && entry.circuit.stats(|stats| stats.in_flight == 0))
             .map(|entry| (entry.circuit.status(now), entry.circuit.clone()))
-            .filter(|(status, _)| status.state != State::Open)
+            .filter(|(status, _)| status.state != State::Open && status.hold.is_none())
             .collect();
         idle.sort_unstable_by_key(|(status, _)| (status.recently_used && status.failure_count > 0, status.last_used));
         for (_, circuit) in idle.iter().take(excess + 1 + most / 20) {

@@ -45,6 +45,8 @@ pub struct Stats {
     pub last_used: Option<Time>,
     pub last_success: Option<Time>,
     pub last_failure: Option<(Time, Failure)>,
+    /// Why the fleet last opened the circuit.
+    pub fleet_failure: Option<(Time, Failure)>,
     pub duration: Histogram,
     pub first_token: Histogram,
     pub outages: Histogram,

@@ -255,3 +255,33 @@ proptest! {
         prop_assert_eq!(rig.breaker.state(), State::Closed);
     }
 }
+
+#[test]
+fn a_hold_outranks_calls_pins_and_the_fleet_until_it_ends() {
+    let mut rig = Rig::default();
+    let opening = Opening { since: rig.now, asked: None, reopenings: 0 };
+    rig.breaker.hold(Some((Hold::Closed, rig.now + secs(10))), rig.now, &rig.rules);
+    rig.breaker.pin(Cause::HealthCheck, secs(1), rig.now, &rig.rules);
+    rig.breaker.join(opening, rig.now, &rig.rules);
+    assert_eq!(rig.calls(&[FAIL; 9]), State::Closed);
+    rig.pass(secs(10));
+    assert_eq!(rig.calls(&[FAIL; 5]), State::Open);
+
+    rig.breaker.hold(Some((Hold::Open, rig.now + secs(600))), rig.now, &rig.rules);
+    rig.breaker.close_with_fleet(rig.now);
+    assert_eq!((rig.pass(secs(599)), rig.pass(secs(1))), (State::Open, State::HalfOpen));
+}
+
+#[test]
+fn in_a_fleet_a_probe_needs_a_lease_that_has_not_run_out() {
+    let mut rig = Rig::with(Rules { half_open_max_calls: 3, ..Rules::default() });
+    rig.breaker.join(Opening { since: rig.now, asked: None, reopenings: 1 }, rig.now, &rig.rules);
+    assert_eq!((rig.pass(secs(119)), rig.pass(secs(1))), (State::Open, State::HalfOpen));
+    assert!(rig.admit().is_err());
+    rig.breaker.lease = Some(rig.now + secs(2));
+    let probe = rig.admit().unwrap();
+    assert!(rig.admit().is_err());
+    rig.record(probe, Verdict::Neutral);
+    rig.pass(secs(2));
+    assert!(rig.admit().is_err());
+}

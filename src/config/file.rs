@@ -64,6 +64,8 @@ sections! {
         upstreams: IndexMap<String, Upstream>,
         /// How the proxy answers MCP callers.
         mcp: Mcp,
+        /// A Redis through which pods share circuits, rate limits and session routes.
+        shared: Shared,
     }
 
     Listen {
@@ -249,6 +251,33 @@ sections! {
     Mcp {
         error_codes: ErrorCodes,
         reply_as: Option<ReplyAs>,
+    }
+
+    Shared {
+        /// A redis:// or rediss:// URL. By default, FUSELINE_REDIS.
+        redis: Option<String>,
+        /// By default, FUSELINE_REDIS_PASSWORD.
+        password: Option<String>,
+        tls: SharedTls,
+        /// Begins every key.
+        prefix: Option<String>,
+        /// How long to wait for Redis.
+        timeout: Option<Span>,
+        /// Pods that must report an open circuit before the others follow.
+        quorum: Option<Count>,
+        /// Whether a pod whose own calls succeed ignores the fleet's opening.
+        trust_own_calls: Option<bool>,
+        /// Redis's own circuit.
+        breaker: Breaker,
+    }
+
+    SharedTls {
+        /// PEM certificates to trust in place of the system's roots.
+        ca_file: Option<String>,
+        /// A PEM client certificate.
+        cert_file: Option<String>,
+        /// The client certificate's PEM key.
+        key_file: Option<String>,
     }
 
     ErrorCodes {

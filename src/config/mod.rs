@@ -11,6 +11,7 @@ mod health;
 mod hosts;
 mod recovery;
 mod settings;
+mod shared;
 mod snapshot;
 mod subjects;
 #[cfg(test)]
@@ -27,6 +28,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 pub use budgets::{Budget, RateLimit};
+pub use de::boolean;
 pub use env::Env;
 pub use error::{Error, nearest};
 pub use file::{HttpVersion, Protocol, ReplyAs, Unmatched};
@@ -34,12 +36,13 @@ pub use health::{HealthCheck, Probe};
 pub use hosts::Egress;
 pub use recovery::{Fallback, Fixed, Retry};
 pub use settings::{Judging, Settings, Timeouts};
+pub use shared::Shared;
 pub use snapshot::{Access, Config, Dns, Limits, Listen, McpReplies};
 pub use subjects::Subjects;
 pub use tls::Tls;
 pub use upstream::Upstream;
 pub use url::{Origin, Url};
-pub use values::{Address, Count, Delay};
+pub use values::{Address, Count, Delay, Span};
 pub use watch::{Feed, Source, Watcher};
 
 pub fn parse(bytes: &[u8], env: &Env) -> Result<Config, Error> {
@@ -59,7 +62,11 @@ pub fn parse(bytes: &[u8], env: &Env) -> Result<Config, Error> {
 
 fn hash(text: &str) -> String {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    digest.as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect()
+    hex(digest.as_ref().get(..8).unwrap_or_default())
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Stops just past the limit, so that a path such as /dev/zero cannot fill the memory.

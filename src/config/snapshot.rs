@@ -13,7 +13,7 @@ use super::file::{self, ReplyAs, Unmatched};
 use super::settings::tool_variables;
 use super::upstream::Base;
 use super::values::Address;
-use super::{Egress, Settings, Upstream, hosts, recovery};
+use super::{Egress, Settings, Shared, Upstream, hosts, recovery};
 
 #[derive(Debug)]
 pub struct Config {
@@ -31,6 +31,7 @@ pub struct Config {
     pub dns: Dns,
     pub limits: Limits,
     pub mcp: McpReplies,
+    pub shared: Option<Shared>,
     pub upstreams: Vec<Arc<Upstream>>,
 }
 
@@ -100,6 +101,7 @@ impl Config {
         Ok(Self {
             hash,
             defaults,
+            shared: Shared::resolve(&given.shared, env).under("shared")?,
             unmatched: given.unmatched,
             egress: Egress::resolve(&given.egress).under("egress")?,
             listen: listen(&given.listen).under("listen")?,

@@ -17,6 +17,8 @@ use crate::breaker::{Kind, Rulebook, Rules};
 pub struct Upstream {
     pub name: String,
     pub url: Url,
+    /// Tells the fleet whether another pod means the same server.
+    pub url_hash: String,
     /// Where calls by host that belong to it are addressed.
     pub places: Vec<Place>,
     pub intercept: bool,
@@ -71,6 +73,7 @@ impl Upstream {
         let health_check = given.health_check.as_ref().map(|check| HealthCheck::resolve(check, protocol));
         Ok(Self {
             name: name.to_owned(),
+            url_hash: super::hash(&format!("{} {} {}", url.origin.secure, url.origin.name(), url.target())),
             places: hosts::places(&url, &given.hosts).under("hosts")?,
             intercept: given.tls.intercept.unwrap_or(false),
             protocol,
@@ -95,6 +98,7 @@ impl Upstream {
     pub fn stranger(origin: &Origin, settings: Arc<Settings>) -> Self {
         Self {
             name: origin.name(),
+            url_hash: String::new(),
             url: Url { origin: origin.clone(), path: "/".to_owned(), query: None },
             places: Vec::new(),
             intercept: false,

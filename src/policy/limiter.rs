@@ -28,6 +28,8 @@ struct State {
     in_window: u32,
     /// When the burst's bucket will be full again.
     refilled: Time,
+    /// The fleet has used up this limit until then.
+    blocked: Option<(RateLimit, Time)>,
 }
 
 /// A place among the calls in flight, given back on drop.
@@ -71,6 +73,9 @@ impl Limiter {
     /// Counts a call, or says how long to wait.
     pub fn spend(&self, rate: RateLimit, now: Time) -> Result<(), Duration> {
         let state = &mut *self.state.lock();
+        if let Some((_, until)) = state.blocked.filter(|(blocked, until)| *blocked == rate && now < *until) {
+            return Err(until.since(now));
+        }
         while let Some((.., calls)) = state.window.pop_front_if(|(_, last, _)| now.since(*last) >= rate.per) {
             state.in_window -= calls;
         }
@@ -90,13 +95,17 @@ impl Limiter {
         Ok(())
     }
 
+    pub fn block(&self, rate: RateLimit, until: Time) {
+        self.state.lock().blocked = Some((rate, until));
+    }
+
     /// Takes back the latest call, which another limit has refused.
     pub fn refund(&self, rate: RateLimit) {
         let state = &mut *self.state.lock();
         if let Some((.., calls)) = state.window.iter_mut().rev().find(|(.., calls)| *calls > 0) {
             (*calls, state.in_window) = (*calls - 1, state.in_window - 1);
         }
-        state.refilled = Time::ZERO + state.refilled.since(Time::ZERO + rate.per / rate.requests);
+        state.refilled = state.refilled - rate.per / rate.requests;
     }
 }
 

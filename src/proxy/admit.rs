@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::exchange::Exchange;
 use super::pending::Pending;
-use crate::breaker::{Circuit, Event, Kind, Outcome, Refusal};
+use crate::breaker::{Circuit, Event, Kind, Outcome, Refusal, Time};
 use crate::clock;
 use crate::config::Budget;
 use crate::protocol::Trouble;
@@ -42,21 +42,29 @@ impl Exchange<'_> {
         call.deadline.extend(now.since(queued));
         call.admit(upstream, self.quota_key(), now)?;
 
-        let mut spent = Vec::new();
-        for (budget, rate) in budgets.iter().filter_map(|budget| Some((budget, budget.rate?))) {
-            let Some(limiter) = self.table.limiter(budget) else { continue };
-            if let Err(retry_after) = limiter.spend(rate, now) {
-                spent.into_iter().for_each(|(limiter, rate): (&Arc<crate::policy::Limiter>, _)| limiter.refund(rate));
-                call.count(Event::OverRate);
-                call.reject();
-                return Err(Refused(
-                    Trouble::RateLimited { retry_after },
-                    upstream.narrowest(call.call.subject.as_ref()),
-                ));
-            }
-            spent.push((limiter, rate));
+        self.spend(&budgets, now).await.map_err(|retry_after| {
+            call.count(Event::OverRate);
+            call.reject();
+            Refused(Trouble::RateLimited { retry_after }, upstream.narrowest(call.call.subject.as_ref()))
+        })
+    }
+
+    /// This pod's own windows come first. They are what holds while Redis is away, and a call that
+    /// they refuse needs no round trip.
+    async fn spend(&self, budgets: &[&Arc<Budget>], now: Time) -> Result<(), Duration> {
+        let limits: Vec<_> =
+            budgets.iter().filter_map(|budget| Some((budget, budget.rate?, self.table.limiter(budget)?))).collect();
+        let refund = |spent| limits.iter().take(spent).for_each(|(_, rate, limiter)| limiter.refund(*rate));
+        for (spent, (_, rate, limiter)) in limits.iter().enumerate() {
+            limiter.spend(*rate, now).inspect_err(|_| refund(spent))?;
         }
-        Ok(())
+        let Some(fleet) = self.proxy.fleet().filter(|_| !limits.is_empty()) else { return Ok(()) };
+        let shared: Vec<_> =
+            limits.iter().map(|(budget, rate, _)| (self.route.upstream.shared_budget(budget), *rate)).collect();
+        let Some((refused_by, wait)) = fleet.spend(&shared).await else { return Ok(()) };
+        refund(limits.len());
+        limits.get(refused_by).inspect(|(_, rate, limiter)| limiter.block(*rate, now + wait));
+        Err(wait)
     }
 
     async fn take_seat(&mut self, call: &mut Pending, budget: &Budget) -> Result<(), Refused> {

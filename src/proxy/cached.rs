@@ -5,47 +5,32 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
-use super::Upstream;
 use super::exchange::Conversation;
 use super::recover::{Recovery, Stake};
-use crate::breaker::Kind;
+use super::route::Route;
 use crate::clock;
 use crate::config::Fallback;
 use crate::policy::{Ruling, cache};
-use crate::protocol::{self, Answer, Subject, mcp};
-use crate::wire::Held;
+use crate::protocol::{self, Answer, Call, mcp};
+use crate::wire::{Held, RequestHeader};
 
 impl Recovery<'_, '_> {
-    pub fn fingerprint(&self) -> Option<cache::Key> {
-        let (call, payload) = (&self.call, &self.conversation.payload);
+    /// `None` unless the call's answer is worth keeping, and a `cached` step could use it.
+    pub fn fingerprint(&self, route: &Route, request: &RequestHeader, call: &Call) -> Option<cache::Key> {
+        let payload = &self.conversation.payload;
         let has_lasting_answer = match &call.rpc {
             Some(rpc) => rpc.method == mcp::Method::CallTool || (rpc.method == mcp::Method::Other && call.read_only),
-            None => self.request.method == Method::GET || (call.subject.is_some() && call.answer != Answer::FirstToken),
+            None => request.method == Method::GET || (call.subject.is_some() && call.answer != Answer::FirstToken),
         };
-        let wanted = self.leads_to_cache(self.home.upstream, call.subject.as_ref(), 0);
-        (wanted && has_lasting_answer && payload.is_whole).then(|| {
-            let upstream = &self.home.upstream.config;
-            protocol::fingerprint(upstream, self.request, &self.home.target, &payload.held, call.rpc.is_some())
-        })
-    }
-
-    fn leads_to_cache(&self, upstream: &Upstream, subject: Option<&Subject>, depth: usize) -> bool {
-        let steps = &upstream.settings(subject).recovery.fallback;
-        let leads = |step: &Fallback| match step {
-            Fallback::Cached(_) => true,
-            Fallback::Respond(_) => false,
-            Fallback::Elsewhere { upstream: other, model } => {
-                let other = other.as_ref().and_then(|name| self.conversation.table.upstreams.get(name));
-                let model = model.as_ref().map(|name| Subject { kind: Kind::Model, name: name.into() });
-                self.leads_to_cache(other.map_or(upstream, |other| other), model.as_ref().or(subject), depth + 1)
-            }
-        };
-        depth < 4 && steps.iter().any(leads)
+        let steps = &route.upstream.settings(call.subject.as_ref()).recovery.fallback;
+        (steps.iter().any(|step| matches!(step, Fallback::Cached(_))) && has_lasting_answer && payload.is_whole).then(
+            || protocol::fingerprint(&route.upstream.config, request, &route.target, &payload.held, call.rpc.is_some()),
+        )
     }
 
     /// Everything is copied, so that an entry does not pin the buffers that it came in.
-    pub fn keep(&self, stake: &Stake, held: Option<&Held>) -> Option<()> {
-        let key = self.cache_key.filter(|_| stake.ruling.get() == Some(&Ruling::Success))?;
+    pub fn keep(&self, key: Option<cache::Key>, stake: &Stake, held: Option<&Held>) -> Option<()> {
+        let key = key.filter(|_| stake.ruling.get() == Some(&Ruling::Success))?;
         let (headers, body) = if self.call.rpc.is_some() {
             (HeaderMap::new(), stake.result.clone()?)
         } else {
@@ -62,9 +47,9 @@ impl Recovery<'_, '_> {
         Some(())
     }
 
-    pub fn cached(&self, max_age: Duration) -> Option<http::Response<Bytes>> {
+    pub fn cached(&self, key: Option<cache::Key>, max_age: Duration) -> Option<http::Response<Bytes>> {
         let now = clock::now();
-        let answer = self.conversation.proxy.cache.get(self.cache_key.as_ref()?, max_age, now)?;
+        let answer = self.conversation.proxy.cache.get(&key?, max_age, now)?;
         let body = self.call.rpc.as_ref().map_or(answer.body.clone(), |rpc| mcp::with_result(rpc, &answer.body));
         let mut response = protocol::json_response(StatusCode::OK, body);
         if self.call.rpc.is_none() {

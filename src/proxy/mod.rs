@@ -6,6 +6,7 @@ mod balance;
 mod cached;
 mod conclude;
 mod connections;
+mod directory;
 mod endpoints;
 mod events;
 mod exchange;
@@ -26,7 +27,7 @@ mod wait;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 
 pub use ingress::Front;
 pub use table::{Table, Upstream};
@@ -34,6 +35,7 @@ pub use table::{Table, Upstream};
 use crate::capture::Authority;
 use crate::config::{Config, Listen};
 use crate::policy::cache::Cache;
+use crate::shared::Fleet;
 use crate::wire::Drain;
 
 pub struct Proxy {
@@ -43,12 +45,20 @@ pub struct Proxy {
     /// Where it listens, with the ports that were chosen for port 0.
     pub bound: Listen,
     authority: Option<Authority>,
+    fleet: ArcSwapOption<Fleet>,
 }
 
 impl Proxy {
     pub fn new(config: Config, bound: Listen, authority: Option<Authority>) -> Self {
         let table = ArcSwap::from_pointee(Table::new(config, None));
-        let proxy = Self { table, drain: Arc::default(), cache: Cache::default(), bound, authority };
+        let proxy = Self {
+            table,
+            drain: Arc::default(),
+            cache: Cache::default(),
+            bound,
+            authority,
+            fleet: ArcSwapOption::empty(),
+        };
         proxy.warn_of_missing_authority();
         proxy
     }
@@ -69,8 +79,9 @@ impl Proxy {
     }
 
     /// Calls in flight finish under the table that they began with.
-    pub fn reload(&self, config: Config) {
+    pub fn reload(self: &Arc<Self>, config: Config) {
         self.table.store(Table::new(config, Some(&self.table())).into());
         self.warn_of_missing_authority();
+        self.follow_fleet();
     }
 }

@@ -45,12 +45,11 @@ impl Stake {
 
 pub struct Recovery<'a, 'c> {
     pub conversation: &'a mut Conversation<'c>,
-    pub home: &'a Route<'c>,
-    pub request: &'a RequestHeader,
+    home: &'a Route<'c>,
+    request: &'a RequestHeader,
     dialect: Dialect,
     pub call: Call,
     circuit: Arc<Circuit>,
-    pub cache_key: Option<cache::Key>,
     /// No fallback begins after this.
     ceiling: Time,
     may_repeat: bool,
@@ -83,7 +82,6 @@ pub async fn run<'c>(
         call: description.calls.first()?.clone(),
         dialect: description.dialect,
         circuit: home.upstream.narrowest(description.calls.first()?.subject.as_ref()),
-        cache_key: None,
         ceiling: clock::now() + settings.timeouts.max,
         may_repeat: true,
         visited: Vec::new(),
@@ -91,11 +89,11 @@ pub async fn run<'c>(
         home,
         request,
     };
-    recovery.cache_key = recovery.fingerprint();
+    let key = recovery.fingerprint(home, request, &recovery.call);
     let subject = recovery.call.subject.clone();
     recovery.visit(home, subject.as_ref());
-    let failure = recovery.try_with_retries(home, request, description, None).await.ok()?;
-    recovery.fall_back(home, subject, &settings.recovery.fallback).await.ok()?;
+    let failure = recovery.try_with_retries(home, request, description, key, None).await.ok()?;
+    recovery.fall_back(home, subject, key, &settings.recovery.fallback).await.ok()?;
     recovery.deliver(failure).await;
     Some(())
 }
@@ -107,6 +105,7 @@ impl<'c> Recovery<'_, 'c> {
         route: &Route<'c>,
         request: &RequestHeader,
         description: Description,
+        key: Option<cache::Key>,
         step: Option<Event>,
     ) -> Result<Held, Done> {
         let call = description.calls.first().ok_or(Done)?;
@@ -122,7 +121,7 @@ impl<'c> Recovery<'_, 'c> {
 
         let (mut tries, mut earlier) = (0, None);
         loop {
-            let keeps = self.cache_key.is_some();
+            let keeps = key.is_some();
             let holds_all = lost_session || (keeps && call.rpc.is_none());
             let mut stake =
                 Stake { holds_all, wants_result: keeps, due: (tries > 0).then_some((due, limit)), ..Stake::default() };
@@ -135,7 +134,7 @@ impl<'c> Recovery<'_, 'c> {
             let is_4xx = |held: &Held| held.head.as_ref().is_some_and(|(head, _)| head.status.is_client_error());
             let missed = held.as_ref().is_some_and(|held| stake.failed() || (lost_session && is_4xx(held)));
             if stake.caller_gone || !missed {
-                self.keep(&stake, held.as_ref().filter(|_| keeps));
+                self.keep(key, &stake, held.as_ref());
                 step.filter(|_| !stake.caller_gone).inspect(|step| self.circuit.stats(|stats| stats.count(*step)));
                 if let Some(held) = held.filter(|_| !stake.caller_gone) {
                     self.deliver(held).await;
@@ -168,10 +167,16 @@ impl<'c> Recovery<'_, 'c> {
     }
 
     /// A target's own fallbacks come before the next step.
-    async fn fall_back(&mut self, from: &Route<'c>, subject: Option<Subject>, steps: &[Fallback]) -> Result<(), Done> {
+    async fn fall_back(
+        &mut self,
+        from: &Route<'c>,
+        subject: Option<Subject>,
+        key: Option<cache::Key>,
+        steps: &[Fallback],
+    ) -> Result<(), Done> {
         for step in steps {
             let (response, name, event) = match step {
-                Fallback::Cached(max_age) => (self.cached(*max_age), "cached", Event::FellBackToCache),
+                Fallback::Cached(max_age) => (self.cached(key, *max_age), "cached", Event::FellBackToCache),
                 Fallback::Respond(fixed) => (
                     protocol::respond(fixed, self.dialect, &self.call, self.home.path()),
                     "respond",
@@ -223,9 +228,10 @@ impl<'c> Recovery<'_, 'c> {
         let description = protocol::describe(&request, route.path(), payload.body(), &upstream.config);
         let event =
             if Arc::ptr_eq(upstream, self.home.upstream) { Event::FellBackToModel } else { Event::FellBackToUpstream };
-        self.try_with_retries(&route, &request, description, Some(event)).await?;
+        let key = description.calls.first().and_then(|call| self.fingerprint(&route, &request, call));
+        self.try_with_retries(&route, &request, description, key, Some(event)).await?;
         let further = &upstream.settings(subject.as_ref()).recovery.fallback;
-        if further == steps { Ok(()) } else { self.fall_back(&route, subject, further).await }
+        if further == steps { Ok(()) } else { self.fall_back(&route, subject, key, further).await }
     }
 
     /// A body that could not be read may be for any tool.

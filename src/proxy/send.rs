@@ -129,7 +129,7 @@ impl Exchange<'_> {
             return Err(Stop::Fault(Finding::Unreachable(self.route.client().turned_away()), Trouble::Unreachable));
         }
         if self.route.endpoint.is_some() || self.route.diverted_from.is_some() {
-            self.follow_session(download.head()?);
+            Box::pin(self.follow_session(download.head()?)).await;
         }
         self.relay(download).await
     }

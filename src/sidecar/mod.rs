@@ -56,6 +56,7 @@ impl Sidecar {
             connections: AtomicUsize::new(0),
         });
 
+        sidecar.proxy.follow_fleet();
         workers::start(&sidecar, workers, proxy, transparent)?;
         tokio::spawn(serve_all(TcpListener::from_std(admin)?, Admin(sidecar.clone())));
         if let Some(status) = status {
@@ -68,6 +69,10 @@ impl Sidecar {
             [bound.status, bound.transparent].map(|address| address.map(tracing::field::display));
         tracing::info!(proxy = %bound.proxy, admin = %bound.admin, status, transparent, workers, "listening");
         Ok(sidecar)
+    }
+
+    pub fn admin_token(&self) -> Option<&str> {
+        self.overrides.admin_token.as_deref().filter(|token| !token.is_empty())
     }
 
     pub fn connections(&self) -> usize {

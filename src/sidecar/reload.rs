@@ -29,6 +29,9 @@ pub struct Overrides {
     /// In place of workers
     #[arg(long, env = "FUSELINE_WORKERS", value_name = "COUNT")]
     workers: Option<Count>,
+    /// What control requests must send as a bearer token. Needed off loopback
+    #[arg(long, env = "FUSELINE_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub(super) admin_token: Option<String>,
 }
 
 #[derive(Clone)]

@@ -10,12 +10,19 @@ use strum::IntoEnumIterator;
 use crate::breaker::{BOUNDS, Circuit, Event, Histogram, Kind, Outcome, Reason, State, Stats, Status};
 use crate::clock;
 use crate::policy::Allowance;
+use crate::shared::{Away, Fleet};
 use crate::sidecar::Sidecar;
 
 struct Reading {
     circuit: Arc<Circuit>,
-    state: State,
+    status: Status,
     stats: Stats,
+}
+
+impl Reading {
+    fn of(circuit: Arc<Circuit>) -> Self {
+        Self { status: circuit.status(clock::now()), stats: circuit.stats(|stats| stats.clone()), circuit }
+    }
 }
 
 #[derive(Default)]
@@ -49,10 +56,14 @@ pub fn render(sidecar: &Sidecar) -> String {
                     quotas.iter().filter(|quota| quota.name == circuit.name && quota.status(now).state == State::Open);
                 limited.push(sample(GAUGE, labels(&circuit, None), open.count() as f64));
             }
-            let Status { state, slow_threshold, .. } = circuit.status(now);
-            thresholds.extend(slow_threshold.map(|slow| sample(GAUGE, labels(&circuit, None), slow.as_secs_f64())));
-            page.readings.push(Reading { state, stats: circuit.stats(|stats| stats.clone()), circuit });
+            let threshold = circuit.status(now).slow_threshold;
+            thresholds.extend(threshold.map(|slow| sample(GAUGE, labels(&circuit, None), slow.as_secs_f64())));
+            page.readings.push(Reading::of(circuit));
         }
+    }
+
+    if let Some(circuit) = sidecar.proxy.fleet().map(|fleet| fleet.circuit().clone()) {
+        page.readings.push(Reading::of(circuit));
     }
 
     page.by(
@@ -60,7 +71,7 @@ pub fn render(sidecar: &Sidecar) -> String {
         GAUGE,
         "1 for the circuit's state, 0 for the others.",
         "state",
-        |it, state: State| u64::from(it.state == state),
+        |it, state: State| u64::from(it.status.state == state),
     );
     page.each("circuit_breaker_open_total", COUNTER, "Times that the circuit opened.", |stats| stats.opened);
     page.by("circuit_breaker_failures_total", COUNTER, "Failures of the circuit.", "reason", |it, reason: Reason| {
@@ -98,6 +109,20 @@ pub fn render(sidecar: &Sidecar) -> String {
     );
     let limits = [("rate_limit", Event::OverRate), ("max_concurrent", Event::OverConcurrency)];
     page.events("limit_rejected_total", "Calls that a limit refused.", "limit", &limits);
+    let held = page
+        .readings
+        .iter()
+        .filter(|it| it.status.hold.is_some())
+        .map(|it| sample(GAUGE, labels(&it.circuit, None), 1.0));
+    page.family("circuit_breaker_held", GAUGE, "1 while an operator holds the circuit.", held.collect());
+    let fallbacks =
+        Away::iter().map(|why| sample(COUNTER, vec![label("reason", why.into())], Fleet::fallbacks(why) as f64));
+    page.family(
+        "rate_limit_fallback_total",
+        COUNTER,
+        "Calls limited in memory, for want of Redis.",
+        fallbacks.collect(),
+    );
     page.family("health_checks_total", COUNTER, "Health checks.", checks);
     page.family("endpoint_state", GAUGE, "1 for the state of the endpoint's circuit, 0 for the others.", endpoints);
     page.family("slow_call_threshold_seconds", GAUGE, "What `longer_than: auto` has learned.", thresholds);

@@ -1,0 +1,78 @@
+//! The calls of `circuits.lua`, and the view of a circuit's record that it gives.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use redis::{Script, ScriptInvocation};
+use serde::Deserialize;
+
+use super::FORMAT;
+use super::link::Link;
+use crate::breaker::{Hold, Opening, Reason, Time};
+
+static CIRCUITS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("circuits.lua")));
+
+/// Times are spans in milliseconds, never instants, so the pods' clocks need not agree.
+#[derive(Clone, Debug, Deserialize)]
+pub struct View {
+    v: u32,
+    pub circuit: String,
+    pub state: Standing,
+    /// Grows with each change, and names a round of probing.
+    pub id: u64,
+    age: u64,
+    #[serde(default)]
+    round: u16,
+    asked: Option<u64>,
+    /// What is left of a hold.
+    left: Option<u64>,
+    reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Standing {
+    /// Reported by fewer pods than the quorum.
+    Suspect,
+    Open,
+    Closed,
+    HeldOpen,
+    HeldClosed,
+    Reset,
+}
+
+impl View {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        serde_json::from_slice::<Self>(text).ok().filter(|view| view.v == FORMAT)
+    }
+
+    pub fn opening(&self, now: Time) -> Opening {
+        let since = now - Duration::from_millis(self.age);
+        Opening { since, asked: self.asked.map(Duration::from_millis), reopenings: self.round }
+    }
+
+    pub fn until(&self, now: Time) -> Time {
+        self.left.map_or(Time::NEVER, |left| now + Duration::from_millis(left))
+    }
+
+    pub fn reason(&self) -> Option<Reason> {
+        self.reason.as_ref()?.parse().ok()
+    }
+}
+
+pub fn call(link: &Link, operation: &str, field: &str, pod: &str) -> ScriptInvocation<'static> {
+    let mut script = CIRCUITS.prepare_invoke();
+    script.key(link.key("circuits")).arg(link.channel()).arg(operation).arg(field).arg(pod);
+    script
+}
+
+pub fn hold(link: &Link, field: &str, hold: Option<(Hold, Option<Duration>)>) -> ScriptInvocation<'static> {
+    let state = match hold {
+        Some((Hold::Open, _)) => "held_open",
+        Some((Hold::Closed, _)) => "held_closed",
+        None => "reset",
+    };
+    let mut script = call(link, "hold", field, "");
+    script.arg(state).arg(hold.and_then(|(_, span)| span).map_or(0, |span| span.as_millis() as u64));
+    script
+}
