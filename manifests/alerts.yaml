@@ -21,12 +21,12 @@ spec:
         expr: |
           count by (namespace, upstream) (
             group by (namespace, upstream, instance) (
-              max_over_time(fuseline_circuit_breaker_state{state="open"}[5m]) == 1
+              max_over_time(fuseline_circuit_breaker_state{state="open", upstream!="shared/redis"}[5m]) == 1
               or
-              delta(fuseline_circuit_breaker_open_total[5m]) > 0
+              delta(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m]) > 0
               or
               (
-                max_over_time(fuseline_circuit_breaker_state{state="half_open"}[5m]) == 1
+                max_over_time(fuseline_circuit_breaker_state{state="half_open", upstream!="shared/redis"}[5m]) == 1
                 and ignoring (state)
                 (
                   max_over_time(fuseline_circuit_breaker_state{state="open"}[1h]) == 1
@@ -38,6 +38,9 @@ spec:
           )
         labels:
           severity: warning
+      - expr: |
+          fuseline_circuit_breaker_open_total{upstream!="shared/redis"} and fuseline_circuit_breaker_held == 1
+        record: circuit:fuseline_openings:while_held
       - alert: FuselineCircuitOpenedRepeatedly
         annotations:
           description: One pod's circuit for {{ $labels.upstream }}, or for one of its
@@ -49,6 +52,11 @@ spec:
           max by (namespace, upstream) (
             (
               last_over_time(fuseline_circuit_breaker_open_total[5m])
+              - last_over_time(circuit:fuseline_openings:while_held[1h])
+            )
+            or
+            (
+              last_over_time(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m])
               and
               (
                 count_over_time(fuseline_circuit_breaker_open_total[1h])
@@ -58,7 +66,7 @@ spec:
             )
             or
             (
-              last_over_time(fuseline_circuit_breaker_open_total[5m])
+              last_over_time(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m])
               - min_over_time(fuseline_circuit_breaker_open_total[1h])
             )
           ) >= 3
@@ -89,7 +97,7 @@ spec:
             )
           )
           and ignoring (state)
-          fuseline_circuit_breaker_state{state="half_open"} offset 2m == 1
+          fuseline_circuit_breaker_state{state="half_open", upstream!="shared/redis"} offset 2m == 1
         record: circuit:fuseline_half_open_with_calls:2m
       - expr: |
           circuit:fuseline_half_open_with_calls:2m
@@ -122,13 +130,29 @@ spec:
           summary: Calls to {{ $labels.upstream }} often time out
         expr: |
           (
-            sum by (namespace, upstream) (rate(fuseline_tool_timeout_total[5m]))
+            sum by (namespace, upstream) (rate(fuseline_tool_timeout_total{upstream!="shared/redis"}[5m]))
             /
             sum by (namespace, upstream) (rate(fuseline_requests_total{outcome!="rejected"}[5m]))
           ) > 0.1
           and
           sum by (namespace, upstream) (increase(fuseline_tool_timeout_total[5m])) >= 5
         for: 5m
+        labels:
+          severity: warning
+      - alert: FuselineRedisFallback
+        annotations:
+          description: '{{ $value }} pod(s) fell back to memory. Each enforces every rate
+            limit in full by itself, and shares neither circuits nor MCP session routes.'
+          runbook_url: docs/alerts.md#fuselineredisfallback
+          summary: Fuseline is running without Redis
+        expr: |
+          count by (namespace) (
+            group by (namespace, instance) (
+              increase(fuseline_rate_limit_fallback_total{reason="circuit_open"}[5m]) > 0
+              or
+              max_over_time(fuseline_circuit_breaker_state{state!="closed", upstream="shared/redis"}[5m]) == 1
+            )
+          )
         labels:
           severity: warning
       - alert: FuselineConfigReloadFailed

@@ -5,6 +5,7 @@ import pytest
 
 pytest.register_assert_rewrite("kube", "support")
 
+from kube.ways import Ways  # noqa: E402
 from support.process import TOOLS  # noqa: E402
 
 
@@ -25,3 +26,15 @@ def _no_ambient_cluster():
 def cleanup():
     with ExitStack() as stack:
         yield stack
+
+
+@pytest.fixture(scope="module")
+def ways(tmp_path_factory):
+    ways = Ways(tmp_path_factory.mktemp("ways"))
+    yield ways
+    ways.stop()
+
+
+@pytest.fixture(params=["injector", "library"])
+def inject(request, ways):
+    return getattr(ways, request.param)

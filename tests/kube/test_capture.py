@@ -20,7 +20,7 @@ from kube.charts import (
     sidecar_of,
 )
 from kube.containers import Sidecar, command, mount
-from kube.ways import RefusedError, Ways
+from kube.ways import RefusedError
 
 MODES = ["none", "env", "transparent"]
 REDIRECT = "fuseline-redirect"
@@ -31,18 +31,6 @@ SETUP = {"name": "setup", "image": "setup"}
 AS_SIDECAR = {"securityContext": {"runAsUser": 7470}}
 each_kind = pytest.mark.parametrize("version", [NATIVE, CLASSIC], ids=["native", "classic"])
 each_capture = pytest.mark.parametrize("mode", MODES[1:])
-
-
-@pytest.fixture(scope="module")
-def ways(tmp_path_factory):
-    ways = Ways(tmp_path_factory.mktemp("ways"))
-    yield ways
-    ways.stop()
-
-
-@pytest.fixture(params=["injector", "library"])
-def inject(request, ways):
-    return getattr(ways, request.param)
 
 
 def capture(mode, base=None, **sidecar):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import socket
 from contextlib import ExitStack
 from urllib.error import HTTPError
 from urllib.parse import urlencode
@@ -15,10 +16,11 @@ from support.proxy import Proxy
 
 FILES = ROOT / "charts/fuseline/files"
 DASHBOARD = json.loads((FILES / "dashboard.json").read_text())
-VARIABLES = {"$namespace": "agents", "$upstream": "up", "$__rate_interval": "1m"}
+VARIABLES = {"$namespace": "agents", "$upstream": ".*", "$__rate_interval": "1m"}
 MODELS = {
     "broken": {"breaker": {"failure_threshold": 1, "recovery_timeout": "5m"}},
     "silent": {"timeouts": {"request": "50ms"}, "breaker": {"mode": "off"}},
+    "limited": {"rate_limit": {"requests": 1, "per": "1h"}, "fallback": [{"respond": "Later."}]},
 }
 
 
@@ -31,10 +33,11 @@ def fetch(request):
         return response.status, response.read()
 
 
-def chat(proxy, model):
+def chat(proxy, model, upstream="up"):
     body = json.dumps({"model": model, "stream": True, "messages": []}).encode()
     headers = {"content-type": "application/json"}
-    return fetch(Request(f"{proxy.url}/v1/chat/completions", body, headers))[0]
+    url = proxy.url.removesuffix("up") + upstream
+    return fetch(Request(f"{url}/v1/chat/completions", body, headers))[0]
 
 
 def fill(query):
@@ -78,19 +81,37 @@ class Prometheus(Process):
 
 
 @pytest.fixture
-def running(tmp_path):
+def nowhere():
+    """A loopback address that refuses connections, and that nothing else can take."""
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{unused.getsockname()[1]}"
+
+
+def without_redis(proxy, nowhere):
+    shared = {"redis": f"redis://{nowhere}", "breaker": {"failure_threshold": 1}}
+    proxy.reload(shared=shared)
+    proxy.wait_for_circuit("shared/redis", state="OPEN")
+
+
+@pytest.fixture
+def running(tmp_path, nowhere):
     with ExitStack() as stack:
         provider = StandIn()
         stack.callback(provider.stop)
         listen = dict.fromkeys(["proxy", "admin", "status"], "127.0.0.1:0")
-        proxy = Proxy(tmp_path, {"url": provider.url, "models": MODELS}, {"listen": listen})
+        up = {"url": provider.url, "models": MODELS}
+        # More tries than the budget allows, so that some are made and some denied.
+        retry = {"attempts": 3, "backoff": "1ms"}
+        gone = {"url": f"http://{nowhere}", "retry": retry, "breaker": {"mode": "off"}}
+        proxy = Proxy(tmp_path, up, {"listen": listen, "upstreams": {"up": up, "gone": gone}})
         stack.callback(proxy.kill)
         prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"])
         stack.callback(prometheus.kill)
         yield proxy, prometheus
 
 
-def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running):
+def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running, nowhere):
     proxy, prometheus = running
     assert chat(proxy, "healthy") == 200
     wait_until(lambda: prometheus.has_data('fuseline_requests_total{model="healthy"}'), "a scrape")
@@ -117,6 +138,8 @@ def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running):
     assert chat(proxy, "slow") == 200
     proxy.wait_for_circuit("up/model/slow", state="CLOSED")
 
+    without_redis(proxy, nowhere)
+
     empty = {
         (panel["title"], fill(target["expr"]))
         for panel in DASHBOARD["panels"]
@@ -126,8 +149,9 @@ def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running):
 
     def all_have_data():
         # A rate needs calls between two scrapes.
-        for model in ["healthy", "broken", "silent"]:
+        for model in ["healthy", "broken", "silent", "limited"]:
             chat(proxy, model)
+        chat(proxy, "healthy", "gone")
         empty.difference_update([each for each in empty if prometheus.has_data(each[1])])
         return not empty
 
@@ -138,11 +162,36 @@ def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running):
         raise
 
     variables = [each for each in DASHBOARD["templating"]["list"] if each["type"] == "query"]
-    assert len(variables) == 2
+    expected = {"namespace": ["agents"], "upstream": ["gone", "shared/redis", "up"]}
+    assert [variable["name"] for variable in variables] == list(expected)
     for variable in variables:
         selector, label = variable["query"].removeprefix("label_values(")[:-1].rsplit(", ", 1)
         values = prometheus.get(f"label/{label}/values", **{"match[]": fill(selector)})
-        assert values == [VARIABLES[f"${variable['name']}"]]
+        assert values == expected[variable["name"]]
 
     [group] = prometheus.get("rules")["groups"]
     assert {rule["health"] for rule in group["rules"]} == {"ok"}
+
+
+def test_an_absent_redis_fires_only_its_own_alert_and_is_not_shown_as_calls(running, nowhere):
+    proxy, prometheus = running
+    without_redis(proxy, nowhere)
+    [alert] = wait_until(lambda: prometheus.firing("FuselineRedisFallback"), "the alert")
+    assert alert["annotations"]["description"].startswith("1 pod(s)")
+    assert len(prometheus.get("alerts")["alerts"]) == 1
+
+    operations = 'rate(fuseline_requests_total{upstream="shared/redis"}[1m])'
+    wait_until(lambda: prometheus.has_data(operations), "a second scrape")
+    showing = {
+        panel["title"]
+        for panel in DASHBOARD["panels"]
+        for target in panel["targets"]
+        if "$upstream" in target["expr"]
+        and prometheus.has_data(fill(target["expr"].replace("$upstream", "shared/redis")))
+    }
+    assert showing == {
+        "Open circuits",
+        "Half-open circuits",
+        "Pods with the circuit not closed",
+        "Openings a minute",
+    }

@@ -17,6 +17,7 @@ OPEN = "FuselineCircuitOpen"
 REPEATED = "FuselineCircuitOpenedRepeatedly"
 STUCK = "FuselineCircuitStuckHalfOpen"
 TIMEOUTS = "FuselineTimeoutsFrequent"
+REDIS = "FuselineRedisFallback"
 RELOAD = "FuselineConfigReloadFailed"
 WATCH = "FuselineConfigWatchBroken"
 
@@ -52,6 +53,20 @@ def circuit(states, opened=None, upstream="search", **labels):
     return found
 
 
+def redis(states, **labels):
+    return circuit(states, upstream="shared/redis", **labels)
+
+
+def fallbacks(values, reason="circuit_open", **labels):
+    return series("rate_limit_fallback_total", values, reason=reason, **labels)
+
+
+def held(minutes, **labels):
+    """`x` for a minute in which the circuit is held. The gauge is otherwise absent."""
+    values = [1 if minute == "x" else "stale" for minute in minutes]
+    return series("circuit_breaker_held", values, upstream="search", **labels)
+
+
 def fleet(size, make):
     return [one for pod in range(size) for one in make(pod)]
 
@@ -65,7 +80,7 @@ def expect(tmp_path):
             {
                 "labels": f'ALERTS{{alertname="{alert}",alertstate="firing",severity="{severity}",'
                 f'namespace="{namespace}"'
-                + ("}" if alert in (RELOAD, WATCH) else f',upstream="{upstream}"}}'),
+                + ("}" if alert in (REDIS, RELOAD, WATCH) else f',upstream="{upstream}"}}'),
                 "value": 1,
             }
             for namespace, upstream in groups
@@ -106,6 +121,8 @@ def test_each_alert_links_to_its_runbook_section():
 def test_a_healthy_pod_raises_nothing(expect, alert):
     inputs = [
         *circuit("c" * 15),
+        *redis("c" * 15),
+        *fallbacks([7] * 15),
         *calls([60] * 15, "success"),
         *counter("tool_timeout_total", [0] * 15),
         *series("config_last_reload_successful", [1] * 15),
@@ -171,6 +188,18 @@ class TestOpenedRepeatedly:
     def test_a_new_prometheus_does_not_count_old_openings(self, expect):
         inputs = circuit("cc!c", [9] * 4) + series("build_info", [1, 1, "stale", 1], version="1")
         expect(REPEATED, inputs, until=3)
+
+    def test_an_operators_holds_do_not_count_even_once_they_end(self, expect):
+        expect(REPEATED, circuit("cococo" + "c" * 64) + held(".x.x.x."), until=69)
+
+    def test_a_hold_resolves_it_and_later_openings_count_afresh(self, expect):
+        inputs = circuit("cococoooocococo") + held(".......xx.")
+        expect(REPEATED, inputs, [5, 6, 14], until=14)
+
+    @pytest.mark.parametrize("other", [{"pod": 1}, {"tool": "lookup"}])
+    def test_a_hold_covers_only_its_own_circuit(self, expect, other):
+        inputs = circuit("cococo") + circuit("oooooo", **other) + held("xxxxxx", **other)
+        expect(REPEATED, inputs, [5], until=5)
 
 
 class TestStuckHalfOpen:
@@ -241,6 +270,42 @@ class TestTimeouts:
     )
     def test_stays_quiet(self, expect, timeouts, successes):
         expect(TIMEOUTS, self.traffic(timeouts, successes), until=14)
+
+
+class TestRedis:
+    def test_fires_once_for_500_pods(self, expect):
+        inputs = fleet(500, lambda pod: redis("coo", pod=pod) + fallbacks([0, 5, 9], pod=pod))
+        expect(REDIS, inputs, [1, 2], until=2)
+
+    @pytest.mark.parametrize("states", ["oooooooo", "ohhhhhhh", "o!!ohoho"])
+    def test_needs_no_calls_and_resolves_after_closing(self, expect, states):
+        expect(REDIS, redis("c" + states + "c" * 8), range(1, 14), until=16)
+
+    def test_sees_an_outage_between_scrapes(self, expect):
+        expect(REDIS, redis("c" * 10) + fallbacks([0, 0] + [9] * 8), range(2, 7), until=9)
+
+    @pytest.mark.parametrize(
+        "inputs",
+        [
+            pytest.param(fallbacks(range(4), "timeout"), id="stray timeouts"),
+            pytest.param(fallbacks([9, 9, 0, 0]), id="a restart"),
+            pytest.param(circuit("cooo"), id="an upstream's circuit"),
+        ],
+    )
+    def test_stays_quiet(self, expect, inputs):
+        expect(REDIS, inputs, until=3)
+
+    @pytest.mark.parametrize("alert", [OPEN, REPEATED, STUCK, TIMEOUTS])
+    @pytest.mark.parametrize("start", ["c", "-"], ids=["from the start", "added by a reload"])
+    def test_its_circuit_raises_no_other_alert(self, expect, alert, start):
+        growing = range(0, 200, 10)
+        inputs = [
+            *redis(start + "ohoho" + "h" * 14),
+            *series("build_info", [1] * 20, version="1"),
+            *series("requests_total", growing, upstream="shared/redis", outcome="failure"),
+            *series("tool_timeout_total", growing, upstream="shared/redis"),
+        ]
+        expect(alert, inputs, until=19)
 
 
 class TestConfiguration:

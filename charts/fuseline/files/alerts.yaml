@@ -2,6 +2,8 @@
 #
 # Circuits are judged pod by pod and then counted, so a fleet raises one alert and its pods'
 # openings never add up. The windows assume a scrape at least once a minute.
+#
+# Redis's own circuit refuses no calls, so only FuselineRedisFallback looks at it.
 groups:
   - name: fuseline
     rules:
@@ -11,12 +13,12 @@ groups:
         expr: |
           count by (namespace, upstream) (
             group by (namespace, upstream, instance) (
-              max_over_time(fuseline_circuit_breaker_state{state="open"}[5m]) == 1
+              max_over_time(fuseline_circuit_breaker_state{state="open", upstream!="shared/redis"}[5m]) == 1
               or
-              delta(fuseline_circuit_breaker_open_total[5m]) > 0
+              delta(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m]) > 0
               or
               (
-                max_over_time(fuseline_circuit_breaker_state{state="half_open"}[5m]) == 1
+                max_over_time(fuseline_circuit_breaker_state{state="half_open", upstream!="shared/redis"}[5m]) == 1
                 and ignoring (state)
                 (
                   max_over_time(fuseline_circuit_breaker_state{state="open"}[1h]) == 1
@@ -35,6 +37,12 @@ groups:
             {{ $value }} pod(s). Calls are refused while it is open, unless it is in observe mode.
           runbook_url: docs/alerts.md#fuselinecircuitopen
 
+      # A hold counts as an opening, and shows that an operator knows of those before it. So the
+      # next alert counts from here.
+      - record: circuit:fuseline_openings:while_held
+        expr: |
+          fuseline_circuit_breaker_open_total{upstream!="shared/redis"} and fuseline_circuit_breaker_held == 1
+
       - alert: FuselineCircuitOpenedRepeatedly
         # Not increase(), which can extrapolate two openings to three. A circuit that is younger
         # than its pod's series may have opened before its first scrape, so all of its count is new.
@@ -42,6 +50,11 @@ groups:
           max by (namespace, upstream) (
             (
               last_over_time(fuseline_circuit_breaker_open_total[5m])
+              - last_over_time(circuit:fuseline_openings:while_held[1h])
+            )
+            or
+            (
+              last_over_time(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m])
               and
               (
                 count_over_time(fuseline_circuit_breaker_open_total[1h])
@@ -51,7 +64,7 @@ groups:
             )
             or
             (
-              last_over_time(fuseline_circuit_breaker_open_total[5m])
+              last_over_time(fuseline_circuit_breaker_open_total{upstream!="shared/redis"}[5m])
               - min_over_time(fuseline_circuit_breaker_open_total[1h])
             )
           ) >= 3
@@ -93,7 +106,7 @@ groups:
             )
           )
           and ignoring (state)
-          fuseline_circuit_breaker_state{state="half_open"} offset 2m == 1
+          fuseline_circuit_breaker_state{state="half_open", upstream!="shared/redis"} offset 2m == 1
 
       # Not `for: 5m`, which many pods that each probe briefly would satisfy between them. Calls
       # must come in both the first and the last two minutes, so that a lone probe does not count.
@@ -128,7 +141,7 @@ groups:
         # Refused calls cannot time out, and would hide the share of those that did.
         expr: |
           (
-            sum by (namespace, upstream) (rate(fuseline_tool_timeout_total[5m]))
+            sum by (namespace, upstream) (rate(fuseline_tool_timeout_total{upstream!="shared/redis"}[5m]))
             /
             sum by (namespace, upstream) (rate(fuseline_requests_total{outcome!="rejected"}[5m]))
           ) > 0.1
@@ -143,6 +156,25 @@ groups:
             {{ $value | humanizePercentage }} of the calls sent to {{ $labels.upstream }} in the last
             five minutes timed out.
           runbook_url: docs/alerts.md#fuselinetimeoutsfrequent
+
+      - alert: FuselineRedisFallback
+        # The state covers pods with no limited calls, and the counter an outage between two scrapes.
+        expr: |
+          count by (namespace) (
+            group by (namespace, instance) (
+              increase(fuseline_rate_limit_fallback_total{reason="circuit_open"}[5m]) > 0
+              or
+              max_over_time(fuseline_circuit_breaker_state{state!="closed", upstream="shared/redis"}[5m]) == 1
+            )
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: Fuseline is running without Redis
+          description: >-
+            {{ $value }} pod(s) fell back to memory. Each enforces every rate limit in full by
+            itself, and shares neither circuits nor MCP session routes.
+          runbook_url: docs/alerts.md#fuselineredisfallback
 
       - alert: FuselineConfigReloadFailed
         # last_over_time, so that a missed scrape does not resolve it.

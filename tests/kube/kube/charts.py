@@ -35,6 +35,7 @@ FULL_SIDECAR = {
             "excludeCidrs": ["10.96.0.1"],
         },
         "watch": {"enabled": True, "extraConfigMaps": ["other"]},
+        "redis": {"url": "redis://redis.infra:6379", "passwordSecret": {"name": "redis"}},
         "secrets": ["keys"],
         "env": [{"name": "TOOL_TIMEOUT", "value": "5"}],
         "volumes": [{"name": "ca", "secret": {"secretName": "ca"}}],

@@ -65,6 +65,16 @@ sidecar:
     enabled: false
     # Further ConfigMaps that they may read, for pods that choose their own.
     extraConfigMaps: []
+  # Shares circuits, rate limits and MCP session routes among pods; see docs/fleet.md.
+  # shared.redis and shared.password in the configuration win over these.
+  redis:
+    # Such as redis://redis.infra:6379 or rediss://user@redis.infra:6380/0. Empty shares nothing.
+    # It takes no password, since anyone who can read a pod would see it.
+    url: ""
+    # The Secret must exist in the namespace of each pod, or its sidecar cannot start.
+    passwordSecret:
+      name: ""
+      key: password
   # debug, info, warn or error.
   logLevel: info
   # Secrets whose keys become the sidecar's variables, for ${NAME} in the configuration.

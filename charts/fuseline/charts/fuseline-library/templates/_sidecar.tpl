@@ -75,6 +75,16 @@ env:
   - name: POD_NAMESPACE
     valueFrom:
       fieldRef: {fieldPath: metadata.namespace}
+  {{- with $sidecar.redis.url }}
+  - {name: FUSELINE_REDIS, value: {{ quote . }}}
+  {{- end }}
+  {{- $password := $sidecar.redis.passwordSecret }}
+  {{- if $password.name }}
+  {{- /* Not optional: a sidecar that started without it would never get it. */}}
+  - name: FUSELINE_REDIS_PASSWORD
+    valueFrom:
+      secretKeyRef: {name: {{ quote $password.name }}, key: {{ quote $password.key }}}
+  {{- end }}
   {{- with $sidecar.env }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
