@@ -13,6 +13,7 @@ mod cli;
 mod compression;
 mod dns;
 mod drain;
+mod fleet;
 mod framing;
 mod headers;
 mod inspection;
