@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-capture test-cluster lint verify
+.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-capture test-cluster lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -26,10 +26,10 @@ manifests:
 	@scripts/tool helm
 	python3 scripts/manifests.py
 
-test: test-rust test-clients test-kube test-monitoring
+test: test-rust test-clients test-kube test-monitoring test-fleet
 
 test-rust:
-	@scripts/tool cmake promtool
+	@scripts/tool cmake promtool redis-server
 	cargo test --locked
 
 # Set FUSELINE_BIN to test a binary built elsewhere.
@@ -48,6 +48,11 @@ test-monitoring:
 	@scripts/tool python-kube helm promtool prometheus
 	$(BUILD_BIN)
 	$(KUBE_PYTEST) tests/monitoring
+
+test-fleet:
+	@scripts/tool python-clients redis-server
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/fleet $(PYTEST_ARGS)
 
 # Needs root, nftables and iproute2. Its firewall rules stay in network namespaces of its own.
 test-capture:
