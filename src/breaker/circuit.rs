@@ -172,7 +172,7 @@ impl Circuit {
     }
 
     pub fn close_with_fleet(&self, now: Time) {
-        self.step(now, |breaker, _| breaker.close_with_fleet(now));
+        self.step(now, |breaker, rules| breaker.close_with_fleet(now, rules));
     }
 
     /// `None` lets the circuit probe as it would alone.

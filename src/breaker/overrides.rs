@@ -16,7 +16,7 @@ pub enum Hold {
 impl Breaker {
     /// `None` returns the circuit to automatic, and closed.
     pub fn hold(&mut self, hold: Option<(Hold, Time)>, now: Time, rules: &Rules) -> Option<Transition> {
-        (self.hold, self.pinned, self.lease) = (hold, None, None);
+        (self.hold, self.pinned) = (hold, None);
         let transition = match hold {
             Some((Hold::Open, _)) => self.open(Cause::Manual, None, now, rules),
             _ => self.close(Cause::Manual, now),
@@ -56,8 +56,9 @@ impl Breaker {
         (!is_due || self.state() != State::HalfOpen).then(|| self.open_as(opening, Cause::Fleet, now, rules))?
     }
 
-    pub fn close_with_fleet(&mut self, now: Time) -> Option<Transition> {
-        (self.is_free() && self.state() != State::Closed).then(|| self.close(Cause::Fleet, now))
+    pub fn close_with_fleet(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        (self.is_free() && rules.mode == Mode::Enforce && self.state() != State::Closed)
+            .then(|| self.close(Cause::Fleet, now))
     }
 
     fn is_free(&self) -> bool {

@@ -268,7 +268,7 @@ fn a_hold_outranks_calls_pins_and_the_fleet_until_it_ends() {
     assert_eq!(rig.calls(&[FAIL; 5]), State::Open);
 
     rig.breaker.hold(Some((Hold::Open, rig.now + secs(600))), rig.now, &rig.rules);
-    rig.breaker.close_with_fleet(rig.now);
+    rig.breaker.close_with_fleet(rig.now, &rig.rules);
     assert_eq!((rig.pass(secs(599)), rig.pass(secs(1))), (State::Open, State::HalfOpen));
 }
 

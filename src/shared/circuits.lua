@@ -13,14 +13,26 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 if redis.call('TYPE', key).ok ~= 'hash' then redis.call('DEL', key) end
 
+local STATES = {suspect = true, open = true, closed = true, held_open = true, held_closed = true, reset = true}
+
+local function is_whole(value, most)
+  return type(value) == 'number' and value >= 0 and value <= most and value % 1 == 0
+end
+
 -- Gives nil for an expired or malformed record, and false for one in a newer format.
 local function decode(text)
   local ok, record = pcall(cjson.decode, text)
   if not ok or type(record) ~= 'table' then return nil end
-  if type(record.v) == 'number' and record.v > FORMAT then return false end
-  for name, kind in pairs({v = 'number', state = 'string', at = 'number', expires = 'number', round = 'number',
-    reporters = 'table', leases = 'table'}) do
-    if type(record[name]) ~= kind then return nil end
+  if is_whole(record.v, 1e9) and record.v > FORMAT then return false end
+  local is_sound = record.v == FORMAT and STATES[record.state] and pcall(cjson.encode, record)
+    and is_whole(record.at, now + AFTERLIFE) and is_whole(record.expires, 9e13) and is_whole(record.round, 65535)
+    and is_whole(record.asked or 0, 9e13) and is_whole(record.due or 0, now) and is_whole(record.wanted or 0, now + LEASE)
+    and type(record.reason or '') == 'string' and type(record.reporters) == 'table' and type(record.leases) == 'table'
+  if not is_sound then return nil end
+  -- A hold that has lapsed leaves the circuit due for a probe, under a lease like any other.
+  if record.state == 'held_open' and record.expires <= now then
+    record = {v = FORMAT, state = 'open', at = math.max(record.expires, record.at + 1), expires = record.expires + AFTERLIFE,
+      round = 0, asked = 1, reporters = {}, leases = {}}
   end
   return record.expires > now and record or nil
 end
@@ -33,7 +45,8 @@ end
 
 local function save(record)
   redis.call('HSET', key, field, cjson.encode(record))
-  if redis.call('PTTL', key) < record.expires - now then redis.call('PEXPIREAT', key, record.expires) end
+  local gone = record.expires + (record.state == 'held_open' and AFTERLIFE or 0)
+  if redis.call('PTTL', key) < gone - now then redis.call('PEXPIREAT', key, gone) end
   return {view(field, record)}
 end
 
@@ -75,14 +88,15 @@ if operation == 'lease' then
   local id, most, has_calls = tonumber(ARGV[5]), tonumber(ARGV[6]), ARGV[7] == '1'
   if state ~= 'open' then return -1 end
   if record.at ~= id then return 250 end
-  record.due = tonumber(record.due) or now
+  record.due = record.due or now
   record.leases[pod] = nil
   -- The pod that failed last may be the broken one, so the others get a head start.
   local wait = record.last == pod and record.due + 500 - now or 0
-  if wait <= 0 and (alive(record.leases) >= most or (not has_calls and (tonumber(record.wanted) or 0) > now)) then
+  -- A pod with no calls to probe with gives way to one that has some.
+  local gives_way = not has_calls and (record.wanted or 0) > now and record.wanted_by ~= pod
+  if wait <= 0 and (alive(record.leases) >= most or gives_way) then
     wait = 1000
-    -- A pod with no calls to probe with gives way to one that has some.
-    if has_calls then record.wanted = now + LEASE end
+    if has_calls then record.wanted, record.wanted_by = now + LEASE, pod end
   end
   if wait <= 0 then record.leases[pod] = now + LEASE end
   if has_calls then record.expires = math.max(record.expires, now + AFTERLIFE) end
@@ -119,5 +133,5 @@ if state ~= 'open' then
   if alive(suspect.reporters) < quorum then return save(suspect) end
 end
 local open = begin('open', wait + AFTERLIFE)
-open.round, open.asked, open.reason, open.last = round, asked > 0 and asked or nil, ARGV[10], pod
+open.round, open.asked, open.reason, open.last = round, asked > 0 and math.min(asked, LONGEST_HOLD) or nil, ARGV[10], pod
 return announce(open)

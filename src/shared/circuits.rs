@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::future::poll_fn;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use redis::{PushInfo, PushKind, ScriptInvocation, Value};
@@ -44,6 +44,8 @@ struct Tracked {
     own: Option<(Opening, Option<Reason>)>,
     owes: Option<Owed>,
     remote: Option<Remote>,
+    /// When the fleet's hold lapses into a round of probing.
+    hold_ends: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,16 +66,22 @@ struct Remote {
 }
 
 pub async fn follow(link: Arc<Link>, directory: impl Directory, mut dropped: oneshot::Receiver<()>) {
-    let pod = format!("{:016x}", fastrand::u64(..));
+    static POD: LazyLock<String> = LazyLock::new(|| format!("{:016x}", fastrand::u64(..)));
+    let pod = POD.clone();
     let mut follower = Follower { link, directory, pod, tracked: HashMap::new(), next_list: Time::ZERO };
     let (sender, mut news) = broadcast::channel(1024);
     let mut journal_read = 0;
+    // Of what happened before this Redis was configured, only circuits that are still open are news.
+    journal::read(&mut journal_read).into_iter().for_each(|entry| follower.note(&entry).unwrap_or_default());
+    follower
+        .tracked
+        .retain(|_, it| it.owes == Some(Owed::Report) && it.circuit.status(clock::now()).state != State::Closed);
     loop {
         journal::read(&mut journal_read).into_iter().for_each(|entry| follower.note(&entry).unwrap_or_default());
         if follower.exchange(&sender).await.is_err() {
             follower.go_alone();
         }
-        let is_busy = follower.tracked.values().any(|tracked| tracked.remote.is_some());
+        let is_busy = follower.tracked.values().any(|tracked| tracked.remote.is_some() || tracked.hold_ends.is_some());
         let wake = if is_busy { follower.next_list.min(clock::now() + TICK) } else { follower.next_list };
         tokio::select! {
             _ = &mut dropped => return follower.go_alone(),
@@ -120,8 +128,10 @@ impl<D: Directory> Follower<D> {
         if self.link.circuit.status(clock::now()).refuses_calls() {
             // A connection that has gone silent may never say so.
             self.link.disconnect();
+            return Err(Away::CircuitOpen);
         }
-        if clock::now() >= self.next_list {
+        let has_lapsed = |tracked: &Tracked| tracked.hold_ends.is_some_and(|ends| ends <= clock::now());
+        if clock::now() >= self.next_list || self.tracked.values().any(has_lapsed) {
             self.next_list = clock::now() + RETRY_AFTER;
             if !self.link.is_connected() {
                 self.link.connect(news.clone()).await?;
@@ -175,7 +185,7 @@ impl<D: Directory> Follower<D> {
         if tracked.owes.is_some() && !is_news && !matches!(view.state, Standing::HeldOpen | Standing::HeldClosed) {
             return None;
         }
-        tracked.seen = view.id;
+        (tracked.seen, tracked.hold_ends) = (view.id, None);
         let disproved = tracked.remote.take().is_some_and(|remote| remote.disproved);
         match view.state {
             Standing::Open => {
@@ -193,7 +203,11 @@ impl<D: Directory> Follower<D> {
                 tracked.circuit.close_with_fleet(now);
             }
             Standing::Reset => tracked.circuit.hold(None, now),
-            Standing::HeldOpen => tracked.circuit.hold(Some((Hold::Open, view.until(now))), now),
+            Standing::HeldOpen => {
+                tracked.circuit.hold(Some((Hold::Open, view.until(now))), now);
+                tracked.circuit.set_lease(Some(Time::ZERO));
+                tracked.hold_ends = Some(view.until(now));
+            }
             Standing::HeldClosed => tracked.circuit.hold(Some((Hold::Closed, view.until(now))), now),
         }
         Some(())
@@ -242,7 +256,7 @@ impl<D: Directory> Follower<D> {
             return Ok(());
         };
         let status = circuit.status(now);
-        let has_calls = status.is_probing || status.last_used.is_some_and(|used| now.since(used) < RENEW_EVERY * 2);
+        let has_calls = status.is_probing || status.last_used.is_some_and(|used| now.since(used) < RENEW_EVERY * 3);
         if status.state != State::HalfOpen || (now < remote.next_ask && !(has_calls && remote.asked_idly)) {
             return Ok(());
         }
@@ -262,8 +276,11 @@ impl<D: Directory> Follower<D> {
 
     /// Without Redis each pod probes for itself.
     fn go_alone(&mut self) {
-        self.next_list = self.next_list.min(clock::now() + RETRY_AFTER);
-        for tracked in self.tracked.values_mut().filter(|tracked| tracked.remote.is_some()) {
+        let retry = clock::now() + RETRY_AFTER;
+        self.next_list = if self.next_list <= clock::now() { retry } else { self.next_list.min(retry) };
+        for tracked in
+            self.tracked.values_mut().filter(|tracked| tracked.remote.is_some() || tracked.hold_ends.is_some())
+        {
             tracked.let_go();
             tracked.seen = 0;
         }
@@ -272,11 +289,11 @@ impl<D: Directory> Follower<D> {
 
 impl Tracked {
     fn new(circuit: Arc<Circuit>) -> Self {
-        Self { circuit, seen: 0, own: None, owes: None, remote: None }
+        Self { circuit, seen: 0, own: None, owes: None, remote: None, hold_ends: None }
     }
 
     fn let_go(&mut self) {
-        self.remote = None;
+        (self.remote, self.hold_ends) = (None, None);
         self.circuit.set_lease(None);
     }
 }

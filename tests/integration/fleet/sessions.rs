@@ -1,6 +1,6 @@
 //! Which endpoint owns an MCP session, as another pod finds it.
 
-use ring::digest::{SHA256, digest};
+use aws_lc_rs::digest::{SHA256, digest};
 use serde_json::{Value, json};
 
 use super::*;
