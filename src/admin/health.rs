@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+use strum::IntoEnumIterator;
 
-use crate::breaker::{Circuit, Event, Hold, Kind, Mode, State, Time};
+use crate::breaker::{Circuit, Event, Hold, Kind, Mode, Outcome, State, Time};
 use crate::clock;
 use crate::sidecar::Sidecar;
 
@@ -28,6 +29,16 @@ pub struct Breaker {
     pub failure_count: u32,
     pub success_count: u64,
     pub times_opened: u64,
+    pub rejected_count: u64,
+    /// Calls for which this is the narrowest circuit, and those of them that failed or were refused.
+    pub call_count: u64,
+    pub failed_call_count: u64,
+    /// A moving average of recent successes' time to the answer.
+    pub latency_ms: Option<f64>,
+    /// `health_check` or `endpoints`, if the clock cannot turn it half-open.
+    pub kept_open_by: Option<String>,
+    /// In seconds.
+    pub last_failure_age: Option<f64>,
     pub last_failure_time: Option<String>,
     pub last_success_time: Option<String>,
     pub last_failure_reason: Option<String>,
@@ -111,6 +122,12 @@ impl Breaker {
             failure_count: status.failure_count,
             success_count: stats.successes,
             times_opened: stats.opened,
+            rejected_count: stats.rejected,
+            call_count: Outcome::iter().map(|outcome| stats.outcomes(outcome)).sum(),
+            failed_call_count: stats.outcomes(Outcome::Failure) + stats.outcomes(Outcome::Rejected),
+            latency_ms: stats.latency.map(|seconds| (f64::from(seconds) * 1e5).round() / 100.0),
+            kept_open_by: status.pinned.map(|cause| <&str>::from(cause).to_owned()),
+            last_failure_age: status.last_failure.map(|(at, _)| now.since(at).as_millis() as f64 / 1000.0),
             last_failure_time: status.last_failure.map(|(at, _)| clock::rfc3339(at)),
             last_success_time: stats.last_success.map(clock::rfc3339),
             last_failure_reason: status.last_failure.map(|(_, failure)| failure.reason.name().to_owned()),

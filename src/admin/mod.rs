@@ -2,7 +2,8 @@
 //! while the proxy is saturated.
 
 mod control;
-mod health;
+pub mod health;
+mod page;
 mod readiness;
 
 use std::sync::Arc;
@@ -29,7 +30,10 @@ impl Service for Admin {
         let response = match access::check(&caller.head, &table.config.access, table.config.listen.admin) {
             Ok(()) => match caller.head.uri.path().strip_prefix("/circuits/") {
                 Some(route) => control::act(&self.0, &caller.head, route).await.unwrap_or_else(|refusal| *refusal),
-                None => report(&self.0, &caller.head),
+                None => match page::serve(&self.0, caller.head.uri.path()) {
+                    Some(_) if !caller.head.method.is_safe() => only("GET, HEAD"),
+                    page => page.unwrap_or_else(|| report(&self.0, &caller.head)),
+                },
             },
             Err(refusal) => *refusal,
         };

@@ -42,6 +42,8 @@ pub struct Stats {
     pub opened: u64,
     pub rejected: u64,
     pub in_flight: u32,
+    /// A moving average of successes' time to the answer, in seconds.
+    pub latency: Option<f32>,
     pub last_used: Option<Time>,
     pub last_success: Option<Time>,
     pub last_failure: Option<(Time, Failure)>,
@@ -100,7 +102,11 @@ impl Stats {
 
     pub fn count_verdict(&mut self, verdict: Verdict, now: Time) {
         match verdict {
-            Verdict::Success { .. } => {
+            Verdict::Success { latency } => {
+                if !latency.is_zero() {
+                    let seconds = latency.as_secs_f32();
+                    self.latency = Some(self.latency.map_or(seconds, |usual| usual + (seconds - usual) / 8.0));
+                }
                 self.successes += 1;
                 self.last_success = Some(now);
             }

@@ -6,10 +6,10 @@ use clap::builder::BoolishValueParser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::capture::AuthorityFiles;
-use crate::config::Source;
+use crate::config::{self, Source};
 use crate::kube::{self, ConfigMapName};
 use crate::sidecar::{Overrides, Sidecar};
-use crate::telemetry::LogOptions;
+use crate::telemetry::{LogOptions, traces};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -37,9 +37,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         anyhow::bail!(
             "the ConfigMap {config_map} is missing, or has no key {}. Create it, add this namespace to the chart's \
              values, or name another with the annotation fuseline.io/config-map",
-            kube::KEY
+            config::KEY
         );
     }
+    let traces = traces::start()?;
     let source = Source::new(&options.config);
     let feed = source.feed();
     let sidecar = Sidecar::start(source, options.overrides, &options.ca)?;
@@ -50,6 +51,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tokio::select! {
         () = sidecar.shut_down() => {}
         _ = signals.interrupt.recv() => tracing::warn!("interrupted; not waiting for calls"),
+    }
+    if let Some(traces) = traces {
+        traces.finish().await;
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ mod error;
 mod file;
 mod health;
 mod hosts;
+mod manifest;
 mod recovery;
 mod settings;
 mod shared;
@@ -21,6 +22,7 @@ mod tls;
 mod upstream;
 mod url;
 mod values;
+mod warnings;
 mod watch;
 mod yaml;
 
@@ -34,6 +36,7 @@ pub use error::{Error, nearest};
 pub use file::{HttpVersion, Protocol, ReplyAs, Unmatched};
 pub use health::{HealthCheck, Probe};
 pub use hosts::Egress;
+pub use manifest::{KEY, check};
 pub use recovery::{Fallback, Fixed, Retry};
 pub use settings::{Judging, Settings, Timeouts};
 pub use shared::Shared;
@@ -57,7 +60,34 @@ pub fn parse(bytes: &[u8], env: &Env) -> Result<Config, Error> {
         elsewhere::stand_in(root, ["", ""], env);
     }
     let file = de::from_node(root, env).map_err(|error| error.on_line(root.line))?;
-    Config::resolve(&file, hash(&text), env).map_err(|error| Error { line: root.line_of(&error.path), ..error })
+    let place = |error: Error| Error { line: root.line_of(&error.path), ..error };
+    let config = Config::resolve(&file, hash(&text), env).map_err(place)?;
+    Ok(Config { warnings: warnings::find(&file, &config).into_iter().map(place).collect(), ..config })
+}
+
+/// Generated from the types that the file is read into.
+pub fn schema() -> serde_json::Value {
+    let mut settings = schemars::generate::SchemaSettings::draft07();
+    settings.transforms.push(Box::new(schemars::transform::RecursiveTransform(lenient)));
+    settings.into_generator().into_root_schema_for::<file::File>().into()
+}
+
+/// The reader also takes an empty section, `x-` keys, and one value for a list of one.
+fn lenient(schema: &mut schemars::Schema) {
+    schema.remove("default");
+    match schema.get("type").and_then(|kind| kind.as_str()) {
+        Some("object") if schema.get("properties").is_some() => {
+            schema.insert("patternProperties".into(), serde_json::json!({"^x-": true}));
+            schema.insert("type".into(), ["object", "null"].into())
+        }
+        Some("object") => schema.insert("type".into(), ["object", "null"].into()),
+        Some("array") => schema.insert("type".into(), ["array", "string", "null"].into()),
+        _ => None,
+    };
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
+    read_bounded(path).map_err(|error| Error::new(format_args!("cannot read the file: {}", error.kind())))
 }
 
 fn hash(text: &str) -> String {

@@ -19,6 +19,8 @@ use super::{Egress, Settings, Shared, Upstream, hosts, recovery};
 pub struct Config {
     /// Of the file's text, before any variable is read.
     pub hash: String,
+    /// Settings that can never take effect.
+    pub warnings: Vec<Error>,
     pub listen: Listen,
     pub workers: Option<usize>,
     pub fail_when_all_open: bool,
@@ -100,6 +102,7 @@ impl Config {
         hosts::check_interception(&upstreams).under("upstreams")?;
         Ok(Self {
             hash,
+            warnings: Vec::new(),
             defaults,
             shared: Shared::resolve(&given.shared, env).under("shared")?,
             unmatched: given.unmatched,

@@ -28,6 +28,12 @@ impl PartialEq for Tls {
 }
 
 impl Tls {
+    /// From the paths of a CA, a client certificate and its key.
+    pub fn from_files(paths: [Option<&str>; 3], url: &Url, env: &Env) -> Result<Self, Error> {
+        let [ca_file, cert_file, key_file] = paths.map(|path| path.map(str::to_owned));
+        Self::resolve(&file::Tls { ca_file, cert_file, key_file, ..Default::default() }, url, env)
+    }
+
     pub(super) fn resolve(given: &file::Tls, url: &Url, env: &Env) -> Result<Self, Error> {
         let any =
             [&given.ca_file, &given.cert_file, &given.key_file, &given.server_name].iter().any(|key| key.is_some());

@@ -58,8 +58,7 @@ impl Source {
         if let Some(fed) = &*self.signals.fed.lock() {
             return fed.clone();
         }
-        super::read_bounded(&self.path)
-            .map_err(|error| Error::new(format_args!("cannot read the file: {}", error.kind())))
+        super::read_file(&self.path)
     }
 
     fn adopt(&mut self, content: Result<Vec<u8>, Error>) -> Result<Config, Error> {

@@ -38,7 +38,7 @@ impl Node {
         node.line_of(rest).or(Some(line))
     }
 
-    fn entry(&self, key: &str) -> Option<(usize, &Self)> {
+    pub fn entry(&self, key: &str) -> Option<(usize, &Self)> {
         match &self.value {
             Value::Map(entries) => entries.get(key).map(|(line, node)| (*line, node)),
             Value::List(items) => items.get(key.parse::<usize>().ok()?).map(|node| (node.line, node)),

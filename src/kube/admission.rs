@@ -42,7 +42,7 @@ impl Request {
             config::parse(&super::content(config_map)?, &config::Env::elsewhere())
         };
         let is_edit = self.is_about("ConfigMap") && !self.object.is_null();
-        let refusal = is_edit.then(check).and_then(Result::err).map(|error| error.in_file(super::KEY));
+        let refusal = is_edit.then(check).and_then(Result::err).map(|error| error.in_file(config::KEY));
         self.answer(refusal.map_or(Ok(Vec::new()), Err), &[])
     }
 

@@ -13,10 +13,7 @@ use k8s_openapi::api::core::v1::ConfigMap;
 pub use server::{Files, serve};
 pub use watch::{ConfigMapName, watch};
 
-use crate::config::Error;
-
-/// The ConfigMap's key that holds the configuration.
-pub const KEY: &str = "fuseline.yaml";
+use crate::config::{Error, KEY};
 
 /// kubectl puts a file that is not UTF-8 under `binaryData`.
 fn content(config_map: ConfigMap) -> Result<Vec<u8>, Error> {

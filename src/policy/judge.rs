@@ -1,6 +1,6 @@
 //! Decides whether a finding is a failure, and whose.
 
-use crate::breaker::{Failure, Reason};
+use crate::breaker::{Failure, Outcome, Reason};
 use crate::config::Judging;
 use crate::protocol::Finding;
 
@@ -18,6 +18,20 @@ pub enum Blame {
     Subject,
     /// One credential's use of the model.
     Credential,
+}
+
+impl Ruling {
+    pub fn outcome(self) -> Outcome {
+        match self {
+            Self::Success => Outcome::Success,
+            Self::Neutral => Outcome::Neutral,
+            Self::Failure(..) => Outcome::Failure,
+        }
+    }
+
+    pub fn failure(self) -> Option<Failure> {
+        if let Self::Failure(failure, _) = self { Some(failure) } else { None }
+    }
 }
 
 pub fn judge(finding: Finding, is_llm: bool, judging: &Judging) -> Ruling {

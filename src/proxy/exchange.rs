@@ -15,11 +15,12 @@ use super::recover::{self, Stake};
 use super::route::Route;
 use super::sessions::Mail;
 use super::{Proxy, Table, tunnel};
-use crate::breaker::Time;
+use crate::breaker::{Outcome, Time};
 use crate::clock;
 use crate::policy::Allowance;
 use crate::protocol::mcp::{self, Envelope, Id};
 use crate::protocol::{self, Call, Description, Dialect, Finding, Trouble, llm};
+use crate::telemetry::traces::Trace;
 use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
 pub struct Exchange<'a> {
@@ -208,6 +209,7 @@ impl Exchange<'_> {
         let mut refused = Vec::new();
         for call in calls {
             let mut pending = Pending::new(call, self.dialect, self.route.upstream, now);
+            pending.trace = Trace::begin(self.request, &pending.call);
             if let Some(stake) = &self.stake {
                 pending.report = Some(stake.ruling.clone());
                 pending.deadline.cap(stake.due);
@@ -219,6 +221,9 @@ impl Exchange<'_> {
             match admitted {
                 Ok(()) => self.calls.push(pending),
                 Err(Refused(trouble, circuit)) => {
+                    if let Some(trace) = pending.trace.take() {
+                        trace.end(&circuit, Outcome::Rejected, Some(trouble.reason()));
+                    }
                     self.tell(&pending, trouble, Some(&circuit));
                     refused.extend(pending.call.rpc.map(|rpc| rpc.span));
                 }

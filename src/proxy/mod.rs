@@ -59,11 +59,14 @@ impl Proxy {
             authority,
             fleet: ArcSwapOption::empty(),
         };
-        proxy.warn_of_missing_authority();
+        proxy.warn();
         proxy
     }
 
-    fn warn_of_missing_authority(&self) {
+    fn warn(&self) {
+        for warning in &self.table().config.warnings {
+            tracing::warn!(%warning, "a setting has no effect");
+        }
         for upstream in
             self.table().config.upstreams.iter().filter(|upstream| upstream.intercept && self.authority.is_none())
         {
@@ -81,7 +84,7 @@ impl Proxy {
     /// Calls in flight finish under the table that they began with.
     pub fn reload(self: &Arc<Self>, config: Config) {
         self.table.store(Table::new(config, Some(&self.table())).into());
-        self.warn_of_missing_authority();
+        self.warn();
         self.follow_fleet();
     }
 }

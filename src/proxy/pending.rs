@@ -8,7 +8,7 @@ use crate::config::Settings;
 use crate::policy::{Deadline, Permit, Ruling, Seat, Spans, judge};
 use crate::protocol::mcp::Id;
 use crate::protocol::{Answer, Call, Dialect, Finding, Problem, Trouble};
-use crate::telemetry;
+use crate::telemetry::{self, traces::Trace};
 
 pub struct Pending {
     pub call: Call,
@@ -16,6 +16,7 @@ pub struct Pending {
     pub settings: Arc<Settings>,
     /// `None` for a message that no circuit may hold back.
     pub permit: Option<Permit>,
+    pub trace: Option<Box<Trace>>,
     pub seats: Vec<Seat>,
     /// Where a retry or fallback looks for the ruling.
     pub report: Option<Arc<OnceLock<Ruling>>>,
@@ -46,6 +47,7 @@ impl Pending {
             deadline,
             settings: settings.clone(),
             permit: None,
+            trace: None,
             seats: Vec::new(),
             report: None,
             owed: true,
@@ -135,6 +137,9 @@ impl Pending {
         permit.settle(ruling, || quota_key(name), now);
         self.seats.clear();
         self.report.as_ref().map(|report| report.set(ruling));
+        if let Some(trace) = self.trace.take() {
+            trace.end(permit.circuit(), ruling.outcome(), ruling.failure().map(|failure| failure.reason.name()));
+        }
         telemetry::log_verdict(permit.circuit(), finding, ruling);
         if finding == Finding::Timeout {
             permit.count(Event::Timeout);

@@ -55,7 +55,7 @@ impl LogOptions {
         let terminal = std::io::stderr().is_terminal();
         let layer = fmt::layer().with_writer(writer).with_target(false);
         let layer = if self.log_format == LogFormat::Text || (self.log_format == LogFormat::Auto && terminal) {
-            layer.with_ansi(terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())).boxed()
+            layer.with_ansi(wants_colour(&std::io::stderr())).boxed()
         } else {
             layer.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
         };
@@ -73,6 +73,10 @@ impl LogOptions {
     }
 }
 
+pub fn wants_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
 pub fn log_access(caller: &Caller, upstream: &str, started: Time) {
     tracing::info!(
         target: ACCESS,
@@ -86,12 +90,7 @@ pub fn log_access(caller: &Caller, upstream: &str, started: Time) {
 }
 
 pub fn log_verdict(circuit: &Circuit, finding: Finding, ruling: Ruling) {
-    let (verdict, failure) = match ruling {
-        Ruling::Success => ("success", None),
-        Ruling::Neutral => ("neutral", None),
-        Ruling::Failure(failure, _) => ("failure", Some(failure)),
-    };
-    let reason = failure.map(|failure| failure.reason.name());
+    let (verdict, reason) = (<&str>::from(ruling.outcome()), ruling.failure().map(|failure| failure.reason.name()));
     tracing::debug!(circuit = &*circuit.name, verdict, reason, ?finding, "verdict");
 }
 

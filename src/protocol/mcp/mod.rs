@@ -22,6 +22,8 @@ pub struct Rpc {
     pub id: Id,
     pub method: Method,
     pub progress_token: Option<Id>,
+    /// A client that shares one HTTP client among its calls puts this in the message.
+    pub trace_parent: Option<Box<str>>,
     /// From 2026-07-28: no session, and closing the stream cancels.
     pub stateless: bool,
     /// Where the message lies in the body.

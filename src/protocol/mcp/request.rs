@@ -70,8 +70,9 @@ fn add(description: &mut Description, message: Json, body: &[u8], stateless: boo
         return Some(method.starts_with("notifications/"));
     };
     let [name, meta] = params.and_then(|params| params.fields(["name", "_meta"])).unwrap_or_default();
-    let meta = meta.and_then(|meta| meta.fields(["progressToken", "io.modelcontextprotocol/protocolVersion"]));
-    let [progress_token, revision] = meta.unwrap_or_default();
+    let meta =
+        meta.and_then(|meta| meta.fields(["progressToken", "traceparent", "io.modelcontextprotocol/protocolVersion"]));
+    let [progress_token, trace_parent, revision] = meta.unwrap_or_default();
     let known = classify(&method);
     let (method, read_only) = known.unwrap_or((Method::Other, false));
     let tool = name.filter(|_| method == Method::CallTool).and_then(Json::as_str);
@@ -83,6 +84,7 @@ fn add(description: &mut Description, message: Json, body: &[u8], stateless: boo
             id: Id::new(id)?,
             method,
             progress_token: progress_token.and_then(Id::new),
+            trace_parent: trace_parent.and_then(Json::as_str).map(Box::from),
             stateless: stateless || revision.is_some(),
             span: message.span_in(body),
         }),
