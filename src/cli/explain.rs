@@ -92,6 +92,8 @@ fn settings(upstream: &Upstream, kind: Kind, name: &str, settings: &Settings) ->
             [
                 span("connect", timeouts.connect),
                 span("request", whole.answer),
+                (kind == Kind::Upstream && upstream.protocol == Protocol::Auto && timeouts.request.is_none())
+                    .then(|| "for LLM calls 10m".to_owned()),
                 span("first_token", streamed.answer).filter(|_| kind == Kind::Model),
                 span("idle", whole.idle),
                 span("max", timeouts.max),

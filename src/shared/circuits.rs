@@ -63,6 +63,8 @@ struct Remote {
     disproved: bool,
     next_ask: Time,
     asked_idly: bool,
+    /// This pod had a call to probe with and got no lease, so it stays in line.
+    is_in_line: bool,
 }
 
 pub async fn follow(link: Arc<Link>, directory: impl Directory, mut dropped: oneshot::Receiver<()>) {
@@ -190,8 +192,15 @@ impl<D: Directory> Follower<D> {
         match view.state {
             Standing::Open => {
                 let (opening, reason) = (view.opening(now), view.reason());
-                tracked.remote =
-                    Some(Remote { opening, reason, heard: now, disproved, next_ask: now, asked_idly: false });
+                tracked.remote = Some(Remote {
+                    opening,
+                    reason,
+                    heard: now,
+                    disproved,
+                    next_ask: now,
+                    asked_idly: false,
+                    is_in_line: false,
+                });
                 if tracked.circuit.status(now).state != State::Closed {
                     tracked.circuit.join(opening, reason, now);
                 }
@@ -256,7 +265,9 @@ impl<D: Directory> Follower<D> {
             return Ok(());
         };
         let status = circuit.status(now);
-        let has_calls = status.is_probing || status.last_used.is_some_and(|used| now.since(used) < RENEW_EVERY * 3);
+        let has_calls = status.is_probing
+            || remote.is_in_line
+            || status.last_used.is_some_and(|used| now.since(used) < RENEW_EVERY);
         if status.state != State::HalfOpen || (now < remote.next_ask && !(has_calls && remote.asked_idly)) {
             return Ok(());
         }
@@ -270,6 +281,7 @@ impl<D: Directory> Follower<D> {
             Err(_) => (None, RENEW_EVERY),
         };
         circuit.set_lease(lease);
+        remote.is_in_line = has_calls && lease == Some(Time::ZERO);
         (remote.next_ask, remote.asked_idly) = (now + wait, !has_calls);
         Ok(())
     }

@@ -148,6 +148,8 @@ async fn a_malformed_or_expired_record_neither_hides_the_others_nor_stops_its_ci
     for (index, record) in records.iter().enumerate() {
         assert_eq!(fleet[0].use_tool(&format!("bad{index}"), "fail").await.reason(), "", "{record}");
         eventually(&format!("an opening over {record}"), async || fleet[1].state(&tool(index)).await == "OPEN").await;
+        // Or so many failing tools would open the upstream itself.
+        fleet[0].use_tool("healthy", "").await;
     }
     assert_eq!(fleet[0].circuit(REDIS_CIRCUIT).await["last_failure_reason"], Value::Null);
 }
