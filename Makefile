@@ -10,13 +10,17 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-capture test-cluster lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
 demo:
 	@scripts/tool cmake
 	cargo run --locked -- demo
+
+install:
+	@scripts/tool cmake
+	cargo install --locked --path .
 
 image:
 	$(if $(IMAGE_BUILDER),,$(error make image needs docker, podman or buildah))
@@ -26,7 +30,7 @@ manifests:
 	@scripts/tool helm
 	python3 scripts/manifests.py
 
-test: test-rust test-clients test-kube test-monitoring test-fleet
+test: test-rust test-clients test-kube test-monitoring test-fleet test-page
 
 test-rust:
 	@scripts/tool cmake promtool redis-server
@@ -53,6 +57,11 @@ test-fleet:
 	@scripts/tool python-clients redis-server
 	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/fleet $(PYTEST_ARGS)
+
+test-page:
+	@scripts/tool chromium python-page
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-page/bin/python -m pytest tests/page $(PYTEST_ARGS)
 
 # Needs root, nftables and iproute2. Its firewall rules stay in network namespaces of its own.
 test-capture:
