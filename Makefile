@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster fuzz coverage lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -76,10 +76,20 @@ test-cluster:
 	$(BUILD_BIN)
 	TEST_KUBECONFIG="$(TEST_KUBECONFIG)" $(KUBE_PYTEST) tests/kube/cluster
 
+# Each target runs for FUZZ_SECONDS.
+fuzz:
+	@scripts/tool cmake
+	scripts/fuzz $(or $(FUZZ_SECONDS),60)
+
+coverage:
+	@scripts/tool cmake promtool redis-server
+	scripts/coverage
+
 lint:
 	@scripts/tool cmake hadolint ruff shellcheck $(if $(PYTHON_SCRIPTS),mypy)
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --features fuzz -- -D warnings
 	ruff check
 	ruff format --check
 	hadolint Dockerfile
