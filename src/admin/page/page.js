@@ -1,7 +1,8 @@
 // Callers choose the names of tools and models, so they only ever become text, never markup.
 
 const POLL = 1000;
-const HISTORY = 600_000;
+const MINUTE = 60_000;
+const PERIODS = [1, 2, 5, 10].map((minutes) => minutes * MINUTE);
 const RATE_OVER = 30_000;
 const FIRST_ROWS = 150;
 const STATES = { OPEN: "Open", HALF_OPEN: "Half-open", CLOSED: "Closed" };
@@ -13,6 +14,7 @@ const samples = new Map();
 let circuits = [];
 let transitions = [];
 let showsAll = false;
+let period = PERIODS[0];
 
 function element(tag, className, text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
@@ -87,14 +89,21 @@ function drawTimeline(timeline, circuit, changes) {
   const parts = [];
   let age = 0;
   let state = circuit.state;
-  for (const change of [...changes, { age: HISTORY }]) {
+  for (const change of [...changes, { age: period }]) {
     const part = element("i", state);
     part.style.flexGrow = change.age - age;
     parts.unshift(part);
     [age, state] = [change.age, change.from];
   }
   timeline.replaceChildren(...parts);
-  timeline.ariaLabel = `Opened ${changes.filter((change) => change.to === "OPEN").length} times in ten minutes`;
+  const opened = changes.filter((change) => change.to === "OPEN").length;
+  timeline.ariaLabel = `Opened ${opened === 1 ? "once" : `${opened} times`} in the last ${period / MINUTE} min`;
+}
+
+// The shortest period that holds every transition, or a young sidecar's would be a few pixels wide.
+function choosePeriod() {
+  period = PERIODS.find((length) => transitions.every((change) => change.age < length)) ?? PERIODS.at(-1);
+  say($("#period"), period === MINUTE ? "Last minute" : `Last ${period / MINUTE} minutes`);
 }
 
 function newRow(circuit) {
@@ -128,7 +137,7 @@ function drawTable() {
   const all = ordered();
   const shown = showsAll ? all : all.filter((circuit, index) => index < FIRST_ROWS || (!circuit.kind && circuit.state !== "CLOSED"));
   const changes = new Map(shown.map(({ name }) => [name, []]));
-  for (const change of transitions) if (change.age < HISTORY) changes.get(change.circuit)?.push(change);
+  for (const change of transitions) if (change.age < period) changes.get(change.circuit)?.push(change);
   const wanted = shown.map((circuit) => drawRow(circuit, changes.get(circuit.name)));
   const body = $("tbody");
   // A row must not move from under a pointer that is about to click one of its buttons.
@@ -161,8 +170,12 @@ function drawStatus(health, overview) {
   const summary = open ? `${open} ${open === 1 ? "circuit" : "circuits"} open` : "No circuit is open";
   const { hash, loaded_at: loaded, error, needs_restart: restart } = health.config;
   document.title = open ? `(${open}) Fuseline` : "Fuseline";
-  say($("#summary"), `${summary} · ${overview.not_ready ? `Not ready: ${overview.not_ready}` : "Ready"}`);
-  say($("#config"), `Configuration ${hash.slice(0, 8)}, loaded ${new Date(loaded).toLocaleString()}`);
+  say($("#open"), summary);
+  say($("#ready"), overview.not_ready ? `· Not ready: ${overview.not_ready}` : "· Ready");
+  $("#open").className = open ? "bad" : "";
+  $("#ready").className = overview.not_ready ? "bad" : "";
+  const when = new Date(loaded).toLocaleString([], { month: "short", day: "numeric", hour: "numeric", minute: "2-digit" });
+  say($("#config"), `Configuration ${hash.slice(0, 8)}, loaded ${when}`);
   warn([error && `The last edit was rejected: ${error}`, restart.length && `Needs a restart: ${restart.join(", ")}`]);
   $("#fleet-option").hidden = !(REDIS in health.breakers);
   $("#token-option").hidden = !overview.needs_token;
@@ -180,6 +193,7 @@ async function refresh() {
     circuits = Object.entries(health.breakers).map(([name, breaker]) => describe(name, breaker));
     transitions = overview.transitions;
     measure(performance.now());
+    choosePeriod();
     drawStatus(health, overview);
     drawTable();
     drawTransitions();
