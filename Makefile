@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster fuzz coverage lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster fuzz coverage bench lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -85,8 +85,17 @@ coverage:
 	@scripts/tool cmake promtool redis-server
 	scripts/coverage
 
+# Needs Linux and two quiet cores. For a part: make bench SPEED_ARGS='--only calls --quick'
+bench: BENCH_BIN = $(if $(BUILD_BIN),$(or $(CARGO_TARGET_DIR),target)/release/fuseline,$(FUSELINE_BIN))
+bench:
+	@scripts/tool cmake haproxy nginx wrk envoy
+	$(if $(BUILD_BIN),cargo build --release --locked)
+	FUSELINE_BIN="$(BENCH_BIN)" python3 -m bench.speed $(SPEED_ARGS)
+	FUSELINE_BIN="$(BENCH_BIN)" python3 -m bench.outage
+	cargo run --release --locked --example breaker
+
 lint:
-	@scripts/tool cmake hadolint ruff shellcheck $(if $(PYTHON_SCRIPTS),mypy)
+	@scripts/tool cmake hadolint ruff shellcheck mypy
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --features fuzz -- -D warnings
@@ -95,5 +104,6 @@ lint:
 	hadolint Dockerfile
 	shellcheck $(SHELL_SCRIPTS)
 	$(if $(PYTHON_SCRIPTS),mypy --strict $(PYTHON_SCRIPTS))
+	mypy --strict bench
 
 verify: lint test
