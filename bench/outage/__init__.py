@@ -1,0 +1,1 @@
+"""One agent workload, run directly, through Envoy and through Fuseline, under five faults."""
