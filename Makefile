@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-page test-capture test-cluster fuzz coverage bench lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-capture test-cluster fuzz coverage bench lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -30,7 +30,7 @@ manifests:
 	@scripts/tool helm
 	python3 scripts/manifests.py
 
-test: test-rust test-clients test-kube test-monitoring test-fleet test-page
+test: test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page
 
 test-rust:
 	@scripts/tool cmake promtool redis-server
@@ -57,6 +57,18 @@ test-fleet:
 	@scripts/tool python-clients redis-server
 	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/fleet $(PYTEST_ARGS)
+
+test-faults:
+	@scripts/tool python-clients
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/faults $(PYTEST_ARGS)
+
+# The fault run, for longer and with a new seed. To repeat one: make soak SOAK_SEED=123 SOAK_SECONDS=60
+soak:
+	@scripts/tool python-clients
+	$(BUILD_BIN)
+	SOAK_SECONDS="$(or $(SOAK_SECONDS),600)" SOAK_SEED="$(or $(SOAK_SEED),$$RANDOM)" FUSELINE_BIN="$(FUSELINE_BIN)" \
+		.tools/python-clients/bin/python -m pytest tests/faults/test_fault_run.py $(PYTEST_ARGS)
 
 test-page:
 	@scripts/tool chromium python-page

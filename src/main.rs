@@ -1,12 +1,16 @@
 //! Fuseline: an egress sidecar that gives every upstream, MCP tool and LLM model a circuit
 //! breaker. `ARCHITECTURE.md` is the map.
 
+#![cfg_attr(feature = "fuzz", no_main, allow(dead_code))]
+
 mod admin;
 mod breaker;
 mod capture;
 mod cli;
 mod clock;
 mod config;
+#[cfg(feature = "fuzz")]
+mod fuzz;
 mod kube;
 mod policy;
 mod protocol;
@@ -17,6 +21,7 @@ mod telemetry;
 mod upstream;
 mod wire;
 
+#[cfg(not(feature = "fuzz"))]
 fn main() -> std::process::ExitCode {
     cli::main()
 }

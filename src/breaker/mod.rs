@@ -18,6 +18,8 @@ mod usual;
 mod verdict;
 
 pub use circuit::{Circuit, Kind, Refusal, Status};
+#[allow(unused_imports, reason = "bench/breaker.rs weighs it")]
+pub use machine::Breaker;
 pub use machine::{Cause, Opening, State, Ticket};
 pub use overrides::Hold;
 pub use registry::{Circuits, MAX_NAME, Rulebook};

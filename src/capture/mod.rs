@@ -7,4 +7,6 @@ mod sniff;
 
 pub use authority::{Authority, AuthorityFiles};
 pub use redirect::{Ports, Rules, cidr, original_destination};
+#[cfg(feature = "fuzz")]
+pub use sniff::classify;
 pub use sniff::{Opening, sniff};

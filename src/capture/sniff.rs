@@ -31,7 +31,7 @@ pub async fn sniff(socket: &mut Socket) -> Opening {
 }
 
 /// `None` if it takes more bytes to tell.
-fn classify(bytes: &[u8]) -> Option<Opening> {
+pub fn classify(bytes: &[u8]) -> Option<Opening> {
     let may_begin = |start: &[u8]| bytes.iter().zip(start).all(|(given, wanted)| given == wanted);
     const PREFACE: &[u8] = b"PRI * HTTP/2.0";
     if may_begin(&[0x16, 0x03]) {

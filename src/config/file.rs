@@ -11,8 +11,8 @@ use crate::breaker::Mode;
 /// Declares mappings in which every key is optional and an unknown key is an error.
 macro_rules! sections {
     ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* })*) => {$(
-        $(#[$doc])*
         #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+        $(#[$doc])*
         #[serde(default, deny_unknown_fields)]
         pub struct $name { $($(#[$meta])* pub $key: $type,)* }
     )*};
@@ -129,6 +129,7 @@ sections! {
         max_cached: Option<Size>,
     }
 
+    #[schemars(extend("required" = ["url"]))]
     Upstream {
         /// Where calls go. Required.
         url: Option<String>,

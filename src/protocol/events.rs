@@ -37,7 +37,8 @@ impl Framing {
     }
 
     pub fn parse(self, raw: &[u8]) -> Event<'_> {
-        if self == Self::Lines {
+        // Gemini reports an error in mid-stream as bare JSON.
+        if self == Self::Lines || raw.starts_with(b"{") {
             return Event { data: raw.trim_ascii().into(), ..Event::default() };
         }
         let mut event = Event::default();

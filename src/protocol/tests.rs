@@ -193,3 +193,38 @@ fn a_compressed_body_stops_at_its_limit() {
         assert_eq!(decoder(coding).decode(packed, |size| size < 1 << 20), None);
     }
 }
+
+#[test]
+fn events_mean_what_the_providers_sdks_take_them_to_mean() {
+    let failed = |code| format!(r#"data: {{"type":"response.failed","response":{{"error":{{"code":"{code}"}}}}}}"#);
+    let error = |status| Signal::End(Finding::StreamError(status));
+    let cases = [
+        (Protocol::Openai, Framing::Sse, failed("image_too_small"), error(400)),
+        (Protocol::Openai, Framing::Sse, failed("bio_policy"), error(400)),
+        (Protocol::Openai, Framing::Sse, failed("server_error"), error(500)),
+        (Protocol::Gemini, Framing::Sse, "{\n \"error\": {\n  \"code\": 429\n }\n}\n".to_owned(), error(429)),
+        (Protocol::Ollama, Framing::Lines, r#"{"done":false,"completed":1,"total":9}"#.to_owned(), Signal::Token),
+    ];
+    for (protocol, framing, event, expected) in cases {
+        let mut signals = Vec::new();
+        llm(protocol).read_event(&framing.parse(event.as_bytes()), |signal| signals.push(signal));
+        assert_eq!(signals, [expected], "{event}");
+    }
+}
+
+#[test]
+fn a_fixed_list_says_how_it_may_be_cached_and_a_continued_call_may_not_be() {
+    let id = mcp::Id::new(Json::new(b"1")).unwrap();
+    let rpc = mcp::Rpc {
+        id,
+        method: mcp::Method::Other,
+        progress_token: None,
+        trace_parent: None,
+        stateless: true,
+        span: 0..0,
+    };
+    let reply: Value = serde_json::from_slice(&mcp::fixed_result(&rpc, r#"{"tools":[]}"#).unwrap()).unwrap();
+    assert_eq!(reply["result"], json!({"tools": [], "resultType": "complete", "ttlMs": 0, "cacheScope": "private"}));
+    assert!(mcp::continues_a_call(br#"{"params":{"name":"a","requestState":"x"}}"#));
+    assert!(!mcp::continues_a_call(br#"{"params":{"name":"a","arguments":{"requestState":"x"}}}"#));
+}

@@ -19,6 +19,7 @@ impl Recovery<'_, '_> {
     pub fn fingerprint(&self, route: &Route, request: &RequestHeader, call: &Call) -> Option<cache::Key> {
         let payload = &self.conversation.payload;
         let has_lasting_answer = match &call.rpc {
+            Some(_) if mcp::continues_a_call(&payload.held) => false,
             Some(rpc) => rpc.method == mcp::Method::CallTool || (rpc.method == mcp::Method::Other && call.read_only),
             None => request.method == Method::GET || (call.subject.is_some() && call.answer != Answer::FirstToken),
         };

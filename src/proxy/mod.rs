@@ -30,6 +30,8 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, ArcSwapOption};
 
 pub use ingress::Front;
+#[cfg(feature = "fuzz")]
+pub use route::join;
 pub use table::{Table, Upstream};
 
 use crate::capture::Authority;

@@ -82,7 +82,7 @@ fn split_absolute(head: &RequestHeader) -> Option<(&str, &str, &str)> {
     Some((scheme, authority, path))
 }
 
-fn join(url: &Url, rest: &str) -> Option<String> {
+pub fn join(url: &Url, rest: &str) -> Option<String> {
     let (path, query) = rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query)));
     if !url.prefix().is_empty() && climbs_out(path) {
         return None;

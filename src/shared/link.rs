@@ -101,7 +101,7 @@ impl Link {
             Ok(Err(error)) => {
                 ERRORS.pass().inspect(|suppressed| tracing::warn!(%error, suppressed, "Redis failed"));
                 // After a failover the same address leads to the new primary.
-                let is_lost = error.is_io_error() || error.is_unrecoverable_error() || error.code() == Some("READONLY");
+                let is_lost = error.is_io_error() || error.is_unrecoverable_error() || is_replica(&error);
                 is_lost.then(|| self.disconnect());
                 (Err(Away::Error), Verdict::Failure(if is_lost { Reason::Connect } else { Reason::Status }.into()))
             }
@@ -110,4 +110,9 @@ impl Link {
         self.circuit.record(Some(ticket), verdict, clock::now(), |stats| stats.count_outcome(Outcome::from(verdict)));
         result
     }
+}
+
+/// Redis 6 gives this code only in the text of a script's error.
+fn is_replica(error: &redis::RedisError) -> bool {
+    error.code() == Some("READONLY") || error.to_string().contains("READONLY")
 }

@@ -25,12 +25,12 @@ fn recognise(path: &str) -> Option<Operation<'_>> {
 }
 
 fn read_event(event: &Event) -> Option<Signal> {
-    let fields = ["error", "done", "message", "response", "thinking"];
-    let [error, done, message, response, thinking] = Json::new(&event.data).fields(fields)?;
+    let fields = ["error", "done", "message", "response", "thinking", "image", "completed"];
+    let [error, done, message, output @ ..] = Json::new(&event.data).fields(fields)?;
     let ended = error
         .and_then(errors::classify)
         .or(done.and_then(Json::as_bool).filter(|done| *done).and(Some(Finding::Answered)));
-    let mut is_token = [response, thinking].into_iter().flatten().any(Json::has_content);
+    let mut is_token = output.into_iter().flatten().any(Json::has_content);
     message.and_then(|message| message.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
     ended.map(Signal::End).or(is_token.then_some(Signal::Token)).or(done.and(Some(Signal::Preamble)))
 }

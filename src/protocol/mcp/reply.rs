@@ -56,6 +56,11 @@ pub fn fixed_result(rpc: &Rpc, text: &str) -> Option<Bytes> {
 fn complete(rpc: &Rpc, mut result: Value) -> Bytes {
     if let Some(result) = result.as_object_mut().filter(|_| rpc.stateless) {
         result.entry("resultType").or_insert("complete".into());
+        // Lists and reads must say how they may be cached.
+        if rpc.method == Method::Other {
+            result.entry("ttlMs").or_insert(0.into());
+            result.entry("cacheScope").or_insert("private".into());
+        }
     }
     envelope(rpc, "result", &result)
 }

@@ -125,3 +125,9 @@ pub fn without(batch: &[u8], spans: &[Range<usize>]) -> Bytes {
         .each_element(|member| kept.extend((!spans.contains(&member.span_in(batch))).then(|| member.raw())));
     super::join(kept, true)
 }
+
+/// Whether a request answers the server's questions about an earlier one. Its result must not be cached.
+pub fn continues_a_call(request: &[u8]) -> bool {
+    let fields = Json::new(request).get("params").and_then(|params| params.fields(["inputResponses", "requestState"]));
+    fields.is_some_and(|fields| fields.iter().any(Option::is_some))
+}
