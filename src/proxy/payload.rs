@@ -65,6 +65,11 @@ impl Payload {
             if !fits {
                 break;
             }
+            // Once it is known to be wanted, the rest goes straight to its place.
+            while (1..declared).contains(&gathered.len()) {
+                tokio::time::timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
+                self.is_whole = body.is_done();
+            }
         }
         self.held = gathered.into_bytes();
         if self.is_whole && body.trailers().is_none() {
@@ -135,10 +140,14 @@ impl Gathered {
         if self.len() == 0 {
             self.first = piece;
         } else if !piece.is_empty() {
-            self.joined.reserve(expected.saturating_sub(self.joined.len()));
-            self.joined.extend_from_slice(&std::mem::take(&mut self.first));
-            self.joined.extend_from_slice(&piece);
+            self.with_room(expected).extend_from_slice(&piece);
         }
+    }
+
+    fn with_room(&mut self, expected: usize) -> &mut BytesMut {
+        self.joined.reserve(expected.saturating_sub(self.joined.len()));
+        self.joined.extend_from_slice(&std::mem::take(&mut self.first));
+        &mut self.joined
     }
 
     pub fn len(&self) -> usize {

@@ -1,9 +1,10 @@
 //! One request from a caller, with the way back.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, Method, Version, header};
 use pingora_core::protocols::http::v1::server::HttpSession;
 
+use super::sized::SizedBody;
 use super::socket::Reader;
 use super::{Broken, HeadersExt, Length, Reply, RequestHeader, ResponseHeader, Sink, Socket};
 
@@ -22,6 +23,7 @@ pub struct RequestBody {
 #[expect(clippy::large_enum_variant, reason = "boxing the common case would cost each call an allocation")]
 pub(super) enum Source {
     Http1 { session: HttpSession, head: usize },
+    Sized(SizedBody),
     Http2(h2::RecvStream),
     Taken,
 }
@@ -88,14 +90,25 @@ impl RequestBody {
         match &mut self.source {
             Source::Http1 { session, .. } => Ok(session.read_body_bytes().await?),
             Source::Http2(stream) => super::next_frame(stream, &mut self.trailers).await,
+            Source::Sized(body) => body.next().await,
             Source::Taken => Ok(None),
         }
+    }
+
+    /// Adds the next piece to `buffer`, with no copy where that can be done.
+    pub async fn read_into(&mut self, buffer: &mut BytesMut) -> Result<(), Broken> {
+        match &mut self.source {
+            Source::Sized(body) => body.read_into(buffer).await?,
+            _ => buffer.extend_from_slice(&self.next().await?.ok_or(Broken)?),
+        }
+        Ok(())
     }
 
     pub fn is_done(&mut self) -> bool {
         match &mut self.source {
             Source::Http1 { session, .. } => session.is_body_done(),
             Source::Http2(stream) => stream.is_end_stream(),
+            Source::Sized(body) => body.left == 0,
             Source::Taken => true,
         }
     }
@@ -112,6 +125,7 @@ impl RequestBody {
     pub async fn hung_up(&mut self) {
         match &mut self.source {
             Source::Http1 { session, .. } => while session.read_body_or_idle(false).await.is_ok() {},
+            Source::Sized(body) => body.hung_up().await,
             _ => std::future::pending().await,
         }
     }

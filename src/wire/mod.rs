@@ -12,6 +12,7 @@ mod listener;
 mod reply;
 mod server;
 mod sink;
+mod sized;
 mod socket;
 
 pub use caller::{Caller, RequestBody, asks_to_upgrade};

@@ -11,8 +11,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::caller::{Source, upgrade};
+use super::sized::{self, SizedBody};
 use super::socket::{Keep, MAX_HEAD, Reader};
-use super::{Caller, Drain, Reply, RequestBody, RequestHeader, Sink, Socket};
+use super::{Caller, Drain, HeadersExt, Reply, RequestBody, RequestHeader, Sink, Socket};
 
 /// How long to go on reading what a caller sends after its answer. Closing on unread bytes
 /// resets the connection, and the caller may then lose the answer.
@@ -61,34 +62,50 @@ async fn http1<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) -> Op
         };
         // The session learns the body's framing from the head, so it must do that first.
         session.is_body_done();
-        Reader::of(session.stream())?.keep(keep(session.req_header()));
+        let keep = keep(session.req_header());
+        Reader::of(session.stream())?.keep(keep);
         reply.prepare(session.req_header(), session.will_keepalive());
         let request = std::mem::replace(session.req_header_mut(), spare);
 
-        let body = RequestBody::new(Source::Http1 { session, head }, &request.headers);
-        let mut caller = Caller { head: request, body, reply };
+        let source =
+            match request.headers.content_length().filter(|length| *length >= sized::FROM && keep == Keep::Nothing) {
+                Some(left) => {
+                    let mut reader = Reader::back_from(session.into_inner())?;
+                    reader.rewind_to(head);
+                    Source::Sized(SizedBody { reader, left })
+                }
+                None => Source::Http1 { session, head },
+            };
+        let mut caller = Caller { body: RequestBody::new(source, &request.headers), head: request, reply };
         service.call(&mut caller).await;
         if !caller.reply.is_finished() {
             caller.reply.abort();
             return None;
         }
 
-        let Source::Http1 { mut session, .. } = caller.body.source else { return None };
-        spare = std::mem::replace(session.req_header_mut(), caller.head);
+        let Caller { head: request, mut body, .. } = caller;
         reply = caller.reply;
-        if !reply.keep_alive {
-            let unread = !session.is_body_done();
-            return close(session, reply, unread).await;
-        }
-        if !session.is_body_done() {
-            let discard =
-                async { while let Ok(Ok(Some(_))) = timeout(LINGER_PAUSE, session.read_body_bytes()).await {} };
+        if reply.keep_alive && !body.is_done() {
+            let discard = async { while let Ok(Ok(Some(_))) = timeout(LINGER_PAUSE, body.next()).await {} };
             timeout(LINGER, discard).await.ok()?;
-            session.is_body_done().then_some(())?;
+            body.is_done().then_some(())?;
         }
-        let (stream, pipelined) = session.reuse().await.ok()??.into_parts();
-        reader = Reader::back_from(stream)?;
-        pipelined.inspect(|bytes| reader.unread(bytes));
+        let unread = !body.is_done();
+        (reader, spare) = match body.source {
+            Source::Sized(body) => (body.reader, request),
+            Source::Http1 { mut session, .. } if reply.keep_alive => {
+                let spare = std::mem::replace(session.req_header_mut(), request);
+                let (stream, pipelined) = session.reuse().await.ok()??.into_parts();
+                let mut reader = Reader::back_from(stream)?;
+                pipelined.inspect(|bytes| reader.unread(bytes));
+                (reader, spare)
+            }
+            Source::Http1 { session, .. } => (Reader::back_from(session.into_inner())?, request),
+            Source::Http2(_) | Source::Taken => return None,
+        };
+        if !reply.keep_alive {
+            return close(reader, reply, unread).await;
+        }
     }
 }
 
@@ -126,16 +143,15 @@ async fn refuse(session: HttpSession, mut reply: Reply, request: &RequestHeader)
     };
     reply.prepare(request, false);
     reply.send(malformed(status)).await;
-    close(session, reply, true).await
+    close(Reader::back_from(session.into_inner())?, reply, true).await
 }
 
 fn malformed(status: StatusCode) -> http::Response<Bytes> {
     crate::protocol::refusal(status, "bad_request", "The request is malformed, ambiguously framed or too large")
 }
 
-async fn close(session: HttpSession, reply: Reply, linger: bool) -> Option<()> {
+async fn close(mut reader: Box<Reader>, reply: Reply, linger: bool) -> Option<()> {
     let Sink::Http1(mut output) = reply.sink else { return None };
-    let mut reader = Reader::back_from(session.into_inner())?;
     reader.keep(Keep::Nothing);
     let closing = async {
         let _ = output.writer.shutdown().await;

@@ -111,6 +111,10 @@ impl Reader {
         self.tape.lock().bytes.len()
     }
 
+    pub fn unread_len(&self) -> Option<usize> {
+        Some(self.unread.len()).filter(|length| *length > 0)
+    }
+
     pub fn unread(&mut self, bytes: &[u8]) {
         self.unread = [bytes, &self.unread].concat().into();
     }

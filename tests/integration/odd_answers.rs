@@ -106,3 +106,16 @@ async fn an_egress_proxy_that_wants_a_password_makes_the_upstream_unreachable() 
     assert_eq!(proxy.get("/api").await.reason(), "unreachable");
     assert_eq!(proxy.verdict("api").await, "upstream: connect");
 }
+
+#[tokio::test]
+async fn a_request_may_follow_a_large_body_with_no_wait() {
+    let upstream = Upstream::always(Reply::text("ok"));
+    let proxy = Proxy::api(&upstream, "").await;
+    let bodies = [format!("[\"{}\"]", "x".repeat(100_000)), "y".repeat(16 << 10), "{}".to_owned()];
+    let post = |body: &String| raw::request("POST /api", &[&format!("Content-Length: {}", body.len())]) + body;
+    let mut caller = Socket::open(proxy.address, bodies.iter().map(post).collect::<String>()).await;
+    for (nth, body) in (1..).zip(&bodies) {
+        assert_eq!((caller.status().await, caller.take(2).await), (200, b"ok".to_vec()));
+        assert_eq!(upstream.request(nth).await.body, body.as_bytes());
+    }
+}
