@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-capture test-cluster fuzz coverage bench lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-capture test-cluster soak fuzz coverage bench lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
