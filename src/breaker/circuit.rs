@@ -70,7 +70,8 @@ pub struct Status {
 pub struct Refusal {
     pub circuit: Arc<Circuit>,
     pub retry_after: Duration,
-    pub status: Status,
+    pub failure_count: u32,
+    pub last_failure: Option<Time>,
 }
 
 impl Status {
@@ -111,7 +112,8 @@ impl Circuit {
         count(&mut inner.stats, admitted.is_ok());
         admitted.map_err(|retry_after| {
             inner.stats.rejected += 1;
-            Refusal { circuit: self.clone(), retry_after, status: inner.status(now) }
+            let Status { failure_count, last_failure, .. } = inner.status(now);
+            Refusal { circuit: self.clone(), retry_after, failure_count, last_failure: last_failure.map(|(at, _)| at) }
         })
     }
 

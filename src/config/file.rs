@@ -3,43 +3,13 @@
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize, de};
+use serde::{Deserialize, Serialize};
 
+pub use super::declare::Inherit;
+use super::declare::{choices, inherited, sections};
+pub use super::respond::Respond;
 use super::values::{Address, Count, Delay, Factor, HttpStatus, Ratio, Server, Size, Span, SpanOrAuto};
 use crate::breaker::Mode;
-
-/// Declares mappings in which every key is optional and an unknown key is an error.
-macro_rules! sections {
-    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* })*) => {$(
-        #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
-        $(#[$doc])*
-        #[serde(default, deny_unknown_fields)]
-        pub struct $name { $($(#[$meta])* pub $key: $type,)* }
-    )*};
-}
-
-/// Declares sections that inherit key by key.
-macro_rules! inherited {
-    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $key:ident: $type:ty,)* })*) => {$(
-        sections! { $(#[$doc])* $name { $($(#[$meta])* $key: $type,)* } }
-
-        impl Inherit for $name {
-            fn over(&self, base: &Self) -> Self {
-                Self { $($key: self.$key.over(&base.$key),)* }
-            }
-        }
-    )*};
-}
-
-pub trait Inherit {
-    fn over(&self, base: &Self) -> Self;
-}
-
-impl<T: Clone> Inherit for Option<T> {
-    fn over(&self, base: &Self) -> Self {
-        self.as_ref().or(base.as_ref()).cloned()
-    }
-}
 
 sections! {
     /// Fuseline's configuration.
@@ -379,15 +349,6 @@ inherited! {
     }
 }
 
-macro_rules! choices {
-    ($($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $choice:ident,)* })*) => {$(
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
-        #[serde(rename_all = "snake_case")]
-        pub enum $name { $($(#[$meta])* $choice,)* }
-    )*};
-}
-
 choices! {
     /// What the upstream speaks. `auto` decides for each call.
     Protocol { #[default] Auto, Mcp, Openai, Anthropic, Gemini, Ollama, Http, }
@@ -421,35 +382,3 @@ macro_rules! levels {
 }
 
 levels!(Defaults, Upstream, Subject);
-
-#[derive(Clone, Debug, JsonSchema)]
-#[serde(untagged)]
-pub enum Respond {
-    Text(String),
-    Whole(FixedAnswer),
-}
-
-/// Written out, since serde's untagged enums lose an error's line and path.
-impl<'de> Deserialize<'de> for Respond {
-    fn deserialize<D: de::Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
-        struct Either;
-
-        impl<'de> de::Visitor<'de> for Either {
-            type Value = Respond;
-
-            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-                f.write_str("text, or `status`, `content_type` and `body`")
-            }
-
-            fn visit_str<E>(self, text: &str) -> Result<Respond, E> {
-                Ok(Respond::Text(text.to_owned()))
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Respond, A::Error> {
-                FixedAnswer::deserialize(de::value::MapAccessDeserializer::new(map)).map(Respond::Whole)
-            }
-        }
-
-        reader.deserialize_any(Either)
-    }
-}

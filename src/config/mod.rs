@@ -3,6 +3,7 @@
 
 mod budgets;
 mod de;
+mod declare;
 mod elsewhere;
 mod env;
 mod error;
@@ -11,6 +12,7 @@ mod health;
 mod hosts;
 mod manifest;
 mod recovery;
+mod respond;
 mod settings;
 mod shared;
 mod snapshot;

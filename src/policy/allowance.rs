@@ -28,7 +28,7 @@ impl Allowance {
             return false;
         }
         // Small bodies are not counted, so that large ones cannot blind the proxy to them.
-        let wanted = if size <= (self.all / 1024).min(8 << 10) { 0 } else { size };
+        let wanted = if size <= 8 << 10 { 0 } else { size };
         let change =
             |used: usize| Some(used - self.taken + wanted).filter(|used| wanted < self.taken || *used <= self.all);
         let granted = wanted == self.taken || USED.fetch_update(Relaxed, Relaxed, change).is_ok();

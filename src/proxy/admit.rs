@@ -19,9 +19,9 @@ const SEAT_WAIT: Duration = Duration::from_secs(1);
 pub struct Refused(pub Trouble, pub Arc<Circuit>);
 
 impl From<Refusal> for Refused {
-    fn from(Refusal { circuit, retry_after, status }: Refusal) -> Self {
-        let last_failure = status.last_failure.map(|(at, _)| clock::wall(at));
-        let open = Trouble::CircuitOpen { retry_after, failure_count: status.failure_count, last_failure };
+    fn from(Refusal { circuit, retry_after, failure_count, last_failure }: Refusal) -> Self {
+        let last_failure = last_failure.map(clock::wall);
+        let open = Trouble::CircuitOpen { retry_after, failure_count, last_failure };
         Self(if circuit.kind == Kind::Quota { Trouble::RateLimited { retry_after } } else { open }, circuit)
     }
 }

@@ -16,7 +16,7 @@ pub struct Pending {
     pub settings: Arc<Settings>,
     /// `None` for a message that no circuit may hold back.
     pub permit: Option<Permit>,
-    pub trace: Option<Box<Trace>>,
+    pub trace: Option<Trace>,
     pub seats: Vec<Seat>,
     /// Where a retry or fallback looks for the ruling.
     pub report: Option<Arc<OnceLock<Ruling>>>,

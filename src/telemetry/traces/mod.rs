@@ -27,18 +27,19 @@ struct Tracer {
     ratio: f64,
 }
 
-/// A span that has begun. It is exported when it is dropped.
-pub struct Trace(otlp::Span);
+/// A span that has begun.
+pub struct Trace(Box<otlp::Span>);
 
 impl Trace {
     #[inline]
-    pub fn begin(request: &Parts, call: &Call) -> Option<Box<Self>> {
+    pub fn begin(request: &Parts, call: &Call) -> Option<Self> {
         TRACER.get()?.begin(request, call)
     }
 
     /// `error` is why the call failed or was refused.
-    pub fn end(mut self: Box<Self>, circuit: &Circuit, outcome: Outcome, error: Option<&str>) {
-        let span = &mut self.0;
+    pub fn end(self, circuit: &Circuit, outcome: Outcome, error: Option<&str>) {
+        let mut span = *self.0;
+        span.end_time_unix_nano = unix_nanos();
         span.name = circuit.name.to_string();
         span.attributes.extend([
             attribute("fuseline.upstream", &circuit.upstream),
@@ -48,19 +49,13 @@ impl Trace {
         ]);
         span.attributes.extend(error.map(|error| attribute("error.type", error)));
         span.status = error.map(|_| otlp::Status { code: otlp::STATUS_ERROR });
-    }
-}
-
-impl Drop for Trace {
-    fn drop(&mut self) {
         // With the queue full the span is lost: a slow collector must not slow calls.
-        let span = otlp::Span { end_time_unix_nano: unix_nanos(), ..std::mem::take(&mut self.0) };
-        TRACER.get().filter(|_| !span.name.is_empty()).map(|tracer| tracer.spans.try_send(span));
+        TRACER.get().inspect(|tracer| drop(tracer.spans.try_send(span)));
     }
 }
 
 impl Tracer {
-    fn begin(&self, request: &Parts, call: &Call) -> Option<Box<Trace>> {
+    fn begin(&self, request: &Parts, call: &Call) -> Option<Trace> {
         let in_message = call.rpc.as_ref().and_then(|rpc| rpc.trace_parent.as_deref()).and_then(parse_parent);
         let parent = in_message.or_else(|| request.headers.text("traceparent").and_then(parse_parent));
         let trace_id = parent.map_or_else(|| fastrand::u128(1..), |(trace_id, ..)| trace_id);
@@ -74,7 +69,7 @@ impl Tracer {
                 &subject.name,
             )
         }));
-        Some(Box::new(Trace(otlp::Span {
+        Some(Trace(Box::new(otlp::Span {
             trace_id: trace_id.to_be_bytes().into(),
             span_id: fastrand::u64(1..).to_be_bytes().into(),
             trace_state: parent
