@@ -123,7 +123,9 @@ def test_sessions_stay_on_their_server_and_outlive_the_other(
         assert home_of(client, pair, f"{tag} again {n}") is left
     proxy.wait_for_circuit("up", state="CLOSED", times_opened=0)
     # A 2024 session ends with its stream, so there the 404 is the other server's.
-    assert reply.headers.get("x-fuseline-reason") == ("session_gone" if transport == "stream" else None)
+    assert reply.headers.get("x-fuseline-reason") == (
+        "session_gone" if transport == "stream" else None
+    )
 
 
 @each_setup("2026", sdks=["ts2"])
