@@ -46,18 +46,18 @@ impl Limiter {
 
     pub async fn queue(self: &Arc<Self>, budget: &Budget, patience: Duration) -> Option<Seat> {
         let most = budget.max_concurrent?;
-        let _place = {
+        let (_place, mut is_next) = {
             let mut state = self.state.lock();
             (state.queued < budget.max_queued).then(|| state.queued += 1)?;
-            Queued(self)
+            (Queued(self), state.queued == 1)
         };
         let waiting = async {
-            // With a seat free, those ahead have been woken already.
             loop {
-                if let Some(seat) = self.sit(&mut self.state.lock(), most) {
+                if let Some(seat) = is_next.then(|| self.sit(&mut self.state.lock(), most)).flatten() {
                     return seat;
                 }
                 self.freed.notified().await;
+                is_next = true;
             }
         };
         tokio::time::timeout(patience, waiting).await.ok()
@@ -66,6 +66,10 @@ impl Limiter {
     fn sit(self: &Arc<Self>, state: &mut State, most: u32) -> Option<Seat> {
         (state.in_flight < most).then(|| {
             state.in_flight += 1;
+            // Several seats that are freed at once leave only one wake-up behind.
+            if state.in_flight < most && state.queued > 1 {
+                self.freed.notify_one();
+            }
             Seat(self.clone())
         })
     }

@@ -56,7 +56,8 @@ impl Proxy {
             drop(busy);
             match plan {
                 Some((Plan::ByName, socket)) => {
-                    wire::serve(socket, Arc::new(Front(self.clone())), self.drain.clone()).await
+                    wire::serve(socket, Arc::new(Front { proxy: self.clone(), is_tunnel: true }), self.drain.clone())
+                        .await
                 }
                 Some((Plan::Splice(upstream), socket)) => tunnel::splice(socket, upstream, &self.drain, true).await,
                 Some((Plan::Look(origin, mut early), mut socket)) => {

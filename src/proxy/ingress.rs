@@ -20,7 +20,11 @@ use crate::{clock, telemetry};
 const IDLE: Duration = Duration::from_secs(15 * 60);
 
 /// The proxy listener.
-pub struct Front(pub Arc<Proxy>);
+pub struct Front {
+    pub proxy: Arc<Proxy>,
+    /// The connection is a tunnel to the listener itself. More tunnels in it could nest without end.
+    pub is_tunnel: bool,
+}
 
 /// The calls on a connection that the app believes to lead to `origin`.
 pub struct Inside {
@@ -34,8 +38,10 @@ impl Service for Front {
     const IDLE: Duration = IDLE;
 
     async fn call(&self, caller: &mut Caller) {
-        let (proxy, head) = (&self.0, &caller.head);
-        if head.method == Method::CONNECT {
+        let (proxy, head) = (&self.proxy, &caller.head);
+        if head.method == Method::CONNECT && self.is_tunnel {
+            return caller.reply.send(refusal(StatusCode::BAD_REQUEST, "bad_request", "Tunnels cannot nest")).await;
+        } else if head.method == Method::CONNECT {
             return proxy.connect(caller).await;
         }
         let table = proxy.table();

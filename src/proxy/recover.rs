@@ -23,6 +23,8 @@ use crate::wire::{Held, RequestHeader, asks_to_upgrade};
 pub struct Stake {
     /// Hold even a good reply to its end, in order to keep or to judge it.
     pub holds_all: bool,
+    /// A good reply of unknown length that is still going on then is a stream, and must not be held.
+    pub holds_until: Option<Time>,
     pub wants_result: bool,
     /// A retry's answer is due when the first try's was.
     pub due: Option<(Time, Duration)>,

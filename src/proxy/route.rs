@@ -152,7 +152,14 @@ impl<'a> Route<'a> {
         let query = query.collect::<Vec<_>>().join("&");
         let path = if self.path() == from.url.path { "" } else { from.url.rest(self.path())? };
         let target = join(&to.config.url, &[path, if query.is_empty() { "" } else { "?" }, &query].concat())?;
-        Some((Self { diverted_from: Some(self.upstream), ..Self::by_host(to, &to.client, &target) }, head))
+        Some((
+            Self {
+                diverted_from: Some(self.upstream),
+                by_name: self.by_name,
+                ..Self::by_host(to, &to.client, &target)
+            },
+            head,
+        ))
     }
 
     pub fn path(&self) -> &str {
@@ -172,24 +179,29 @@ impl<'a> Route<'a> {
 
     /// The path at which the caller finds the upstream's `target`.
     pub fn visible(&self, target: &str) -> String {
-        let config = &self.upstream.config;
-        if self.by_name {
-            format!("/{}{}", config.name, config.url.rest(target).unwrap_or(target))
-        } else {
-            target.to_owned()
+        let home = &self.diverted_from.unwrap_or(self.upstream).config;
+        let rest = self.upstream.config.url.rest(target).unwrap_or(target);
+        match (self.by_name, self.diverted_from) {
+            (true, _) => format!("/{}{rest}", home.name),
+            (false, Some(_)) if rest.starts_with('/') => format!("{}{rest}", home.url.prefix()),
+            (false, Some(_)) => format!("{}{rest}", home.url.path),
+            (false, None) => target.to_owned(),
         }
     }
 
-    /// A `Location` that points back at the upstream, as one that points at the proxy.
+    /// A `Location` that points back at the upstream, as one that points at the proxy. A fallback's
+    /// leads to the call's own upstream, or the caller would take its credentials to the wrong one.
     pub fn relocate(&self, location: &str, request: &RequestHeader) -> Option<HeaderValue> {
         let url = &self.upstream.config.url;
-        let target = self.by_name.then(|| self.resolve(location))??;
+        let target = (self.by_name || self.diverted_from.is_some()).then(|| self.resolve(location))??;
         // The bare name stands for the URL with its trailing slash, so that redirect would loop.
         let rest = url.rest(&target)?;
         if !rest.starts_with('/') && url.path != url.prefix() {
             return None;
         }
-        let proxy = wire::authority(request).filter(|_| location.contains("//")).map(|proxy| format!("http://{proxy}"));
+        let proxy = wire::authority(request)
+            .filter(|_| self.by_name && location.contains("//"))
+            .map(|proxy| format!("http://{proxy}"));
         (proxy.unwrap_or_default() + &self.visible(&target)).try_into().ok()
     }
 }

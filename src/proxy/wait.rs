@@ -13,18 +13,19 @@ use super::payload::Upload;
 use super::pending::Pending;
 use crate::breaker::Time;
 use crate::clock;
-use crate::wire::Broken;
+use crate::wire::{Broken, Length};
 
 /// How often an MCP call looks for a cancellation, or the reply to a question.
 const NOTES_EVERY: Duration = Duration::from_millis(250);
+const HOLD_STREAM: Duration = Duration::from_millis(250);
 
 impl Exchange<'_> {
     /// Waits for the upstream. What was written to the caller leaves first, unless `work` is
     /// ready at once and more can go with it.
     pub async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let mut work = pin!(work);
-        self.release_if_alive().await?;
         loop {
+            self.release_if_alive().await?;
             // Checked here too, or a flood that is always ready would never meet the timer.
             let now = clock::now();
             self.read_notes();
@@ -39,6 +40,12 @@ impl Exchange<'_> {
             }
             let has_id = self.calls.iter().any(|call| call.owed && call.id().is_some() && !call.deadline.is_lifted());
             let wake = if has_id { self.due().min(now + NOTES_EVERY) } else { self.due() };
+            let hold_ends = self
+                .reply
+                .held()
+                .and(self.stake.as_ref())
+                .and_then(|stake| stake.holds_until.filter(|_| stake.holds_all));
+            let wake = wake.min(hold_ends.unwrap_or(Time::NEVER));
             tokio::select! {
                 biased;
                 output = &mut work => return Ok(output),
@@ -55,7 +62,11 @@ impl Exchange<'_> {
 
     /// A held reply goes out once it is clear that no retry or fallback will replace it.
     async fn release_if_alive(&mut self) -> Result<(), Stop> {
-        let (Some(stake), Some(held)) = (&self.stake, self.reply.held()) else { return Ok(()) };
+        let (Some(stake), Some(held)) = (&mut self.stake, self.reply.held()) else { return Ok(()) };
+        if stake.holds_all && matches!(held.head, Some((_, Length::Unknown))) {
+            let now = clock::now();
+            stake.holds_all = now < *stake.holds_until.get_or_insert(now + HOLD_STREAM);
+        }
         let listens = self.calls.iter().any(|call| call.deadline.is_lifted());
         let has_begun = stake.ruling.get().is_some() || self.calls.iter().any(|call| call.deadline.is_answered());
         let is_alive = !stake.failed() && (listens || stake.spoke || (has_begun && !stake.holds_all));

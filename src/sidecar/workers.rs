@@ -58,7 +58,12 @@ async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, captured: bool, work
             let has_room = seat.number < proxy.table().config.limits.max_connections;
             match (has_room, captured) {
                 (true, false) => {
-                    wire::serve(Socket::tcp(stream), Arc::new(Front(proxy.clone())), proxy.drain.clone()).await
+                    wire::serve(
+                        Socket::tcp(stream),
+                        Arc::new(Front { proxy: proxy.clone(), is_tunnel: false }),
+                        proxy.drain.clone(),
+                    )
+                    .await
                 }
                 (true, true) => Box::pin(proxy.clone().captured(stream)).await.unwrap_or_default(),
                 (false, false) => Box::pin(Overloaded::turn_away(Socket::tcp(stream))).await,

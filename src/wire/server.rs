@@ -50,7 +50,7 @@ async fn http1<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) -> Op
         session.set_pipelining_enabled(true);
         let head = match timeout(S::IDLE, session.read_request()).await.ok()? {
             Ok(None) => return None,
-            Ok(Some(head)) if head <= MAX_HEAD && is_plainly_framed(&session) => head,
+            Ok(Some(head)) if head <= MAX_HEAD && is_as_sent(&session) && is_plainly_framed(&session) => head,
             _ => match Reader::of(session.stream())?.with_host_of_url() {
                 Some(mended) => {
                     reader = Reader::back_from(session.into_inner())?;
@@ -115,6 +115,11 @@ fn keep(head: &RequestHeader) -> Keep {
         () if head.headers.contains_key(header::TRANSFER_ENCODING) => Keep::Tail,
         () => Keep::Nothing,
     }
+}
+
+/// Pingora escapes an illegal request line, after which the head's length is not where the body begins.
+fn is_as_sent(session: &HttpSession) -> bool {
+    Reader::of(session.stream()).is_some_and(|reader| reader.began_with(&session.get_headers_raw_bytes()))
 }
 
 /// Pingora repairs some framing that two servers could read differently. Refusing is safer.

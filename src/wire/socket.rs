@@ -107,6 +107,10 @@ impl Reader {
         self.tape.lock().keep = keep;
     }
 
+    pub fn began_with(&self, bytes: &[u8]) -> bool {
+        self.tape.lock().bytes.starts_with(bytes)
+    }
+
     pub fn taped(&self) -> usize {
         self.tape.lock().bytes.len()
     }

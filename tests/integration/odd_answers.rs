@@ -119,3 +119,38 @@ async fn a_request_may_follow_a_large_body_with_no_wait() {
         assert_eq!(upstream.request(nth).await.body, body.as_bytes());
     }
 }
+
+#[tokio::test]
+async fn tunnels_to_the_proxy_itself_do_not_nest() {
+    let proxy = Proxy::api(Upstream::echo(), "").await;
+    let connect = format!("CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n\r\n", proxy.address);
+    let mut caller = Socket::open(proxy.address, connect.repeat(2)).await;
+    assert_eq!((caller.status().await, caller.status().await), (200, 400));
+}
+
+#[tokio::test]
+async fn an_illegal_request_line_cannot_shift_a_large_body() {
+    let upstream = Upstream::echo();
+    let proxy = Proxy::api(&upstream, "").await;
+    let request = raw::request("POST /api/x?q=a b c", &["Content-Length: 20000"]) + &"x".repeat(20_000);
+    let mut caller = Socket::open(proxy.address, request + &raw::request("GET /api", &[])).await;
+    assert_eq!((caller.status().await, upstream.requests().len()), (400, 0));
+}
+
+#[tokio::test]
+async fn a_cached_fallback_does_not_hold_up_a_streaming_get() {
+    let upstream = Upstream::always(Reply::stream("application/x-ndjson").send("{}\n").stall());
+    let proxy = Proxy::api(&upstream, "fallback: [{cached: 10m}]").await;
+    let mut stream = proxy.get("/api/watch").open().await;
+    stream.until("{}").await;
+    assert_eq!(stream.so_far.status, 200);
+}
+
+#[tokio::test]
+async fn a_fallbacks_redirect_leads_back_to_the_calls_own_upstream() {
+    let (down, spare) = (Upstream::always(Reply::status(503)), Upstream::echo());
+    spare.answer(Reply::status(307).header("location", format!("{spare}/v1/moved")));
+    let config = Config::api(&down, "fallback: [{upstream: spare}]").upstream("spare", format!("{spare}/v1"), "");
+    let proxy = Proxy::start(config).await;
+    assert_eq!(proxy.get("/api/item").await.header("location"), format!("http://{}/api/moved", proxy.address));
+}
