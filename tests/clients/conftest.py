@@ -1,4 +1,3 @@
-import os
 import uuid
 from contextlib import ExitStack
 
@@ -6,24 +5,12 @@ import pytest
 
 pytest.register_assert_rewrite("support")
 
+from support.environment import clean_environment  # noqa: E402, F401
 from support.forwarding import Network  # noqa: E402
+from support.llm_stand_in import StandIn  # noqa: E402
 from support.mcp_clients import McpClient, start_driver  # noqa: E402
 from support.mcp_servers import RestartableServer  # noqa: E402
 from support.proxy import Proxy  # noqa: E402
-
-SETTINGS = ("FUSELINE_", "TOOL_", "OPENAI_", "ANTHROPIC_", "GOOGLE_", "GEMINI_", "OLLAMA_")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _clean_environment():
-    """A developer's proxy, keys or settings must reach neither the clients nor the binary."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in list(os.environ):
-            if name.upper().endswith("_PROXY") or name.startswith(SETTINGS):
-                patch.delenv(name)
-        # Without any such variable, Python falls back on the system's proxy settings.
-        patch.setenv("NO_PROXY", "*")
-        yield
 
 
 @pytest.fixture
@@ -85,6 +72,13 @@ def connect(_drivers, setup, server, start_proxy):
         # A client that died or hangs must not fail the tests that follow.
         _drivers.pop(setup.sdk).kill()
         raise
+
+
+@pytest.fixture
+def provider():
+    stand_in = StandIn()
+    yield stand_in
+    stand_in.stop()
 
 
 @pytest.fixture

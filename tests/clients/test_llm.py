@@ -6,15 +6,7 @@ import pytest
 
 from support.llm_clients import each_api, each_streaming_api
 from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.llm_stand_in import StandIn
 from support.process import PATIENCE
-
-
-@pytest.fixture
-def provider():
-    stand_in = StandIn()
-    yield stand_in
-    stand_in.stop()
 
 
 @pytest.fixture

@@ -16,19 +16,11 @@ from support.llm_clients import (
     messages,
 )
 from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.llm_stand_in import StandIn
 from support.mcp_servers import Server
 from support.process import SUITE, wait_until
 
 # Whatever could break JSON, an event or a line.
 APOLOGY = 'Désolé: "away" \\ back soon.\n\ndata: [DONE]'
-
-
-@pytest.fixture
-def provider():
-    stand_in = StandIn()
-    yield stand_in
-    stand_in.stop()
 
 
 @pytest.fixture

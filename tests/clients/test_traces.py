@@ -1,6 +1,5 @@
 """Exported spans, decoded with OpenTelemetry's own protobuf definitions."""
 
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -76,8 +75,6 @@ class Collector(stubs.TraceServiceServicer):
 @pytest.fixture
 def traced(net, monkeypatch):
     """Variables are named without `OTEL_`, and may hold the collector's `{url}`."""
-    for name in [name for name in os.environ if name.startswith("OTEL_")]:
-        monkeypatch.delenv(name)
 
     def start(protocol="http/protobuf", upstream=None, **variables):
         collector = Collector(net, protocol)

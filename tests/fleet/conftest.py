@@ -1,4 +1,3 @@
-import os
 from contextlib import ExitStack
 
 import pytest
@@ -7,14 +6,7 @@ pytest.register_assert_rewrite("support", "rig")
 
 from rig import Rig  # noqa: E402
 
-
-@pytest.fixture(autouse=True)
-def _clean_environment(monkeypatch):
-    """A developer's proxy or Redis must reach neither the tests' calls nor the binary."""
-    for name in list(os.environ):
-        if name.upper().endswith("_PROXY") or name.startswith(("FUSELINE_", "TOOL_")):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("NO_PROXY", "*")
+from support.environment import clean_environment  # noqa: E402, F401
 
 
 @pytest.fixture

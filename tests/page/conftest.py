@@ -1,4 +1,3 @@
-import os
 import shutil
 
 import pytest
@@ -8,6 +7,7 @@ pytest.register_assert_rewrite("support")
 
 from sidecar import Sidecar, Tools  # noqa: E402
 
+from support.environment import clean_environment  # noqa: E402, F401
 from support.peers import Peer  # noqa: E402
 from support.process import PATIENCE, TOOLS  # noqa: E402
 
@@ -19,15 +19,6 @@ OFFLINE = (
 )
 
 expect.set_options(timeout=PATIENCE * 1000)
-
-
-@pytest.fixture(autouse=True)
-def _clean_environment(monkeypatch):
-    """A developer's proxy or token must reach neither the tests' calls nor the binary."""
-    for name in list(os.environ):
-        if name.upper().endswith("_PROXY") or name.startswith(("FUSELINE_", "TOOL_", "OTEL_")):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("NO_PROXY", "*")
 
 
 @pytest.fixture(scope="session")
