@@ -6,7 +6,7 @@ import random
 import re
 
 from bench import KIB, MIB
-from wire import EVENTS, JSON, LAST_CHUNK, Message, chunk, framed, head
+from wire import EVENTS, JSON, LAST_CHUNK, Message, chunk, first_of, framed, head
 
 INSPECTED = 64 * KIB
 STREAMS = ("mcp-sse", "llm")
@@ -44,7 +44,29 @@ SPOILED = (
 STALLS = ("stall-at-once", "stall-in-answer")
 # These leave a bad connection in the pool, which may fail whichever call takes it next.
 POISONS = ("reset-when-idle", "close-when-idle", "second-answer")
-FAULTS = (*HEALTHY, *UNSENT, *ABANDONED, *SPOILED, *STALLS, *POISONS)
+
+# In HTTP/2 a reset is RST_STREAM, and must not touch the connection's other streams.
+H2_HEALTHY = tuple(fault for fault in HEALTHY if "half-closes" not in fault)
+H2_UNSENT = ("caller-resets-before-body", "caller-resets-in-body", "caller-ends-in-body")
+H2_ABANDONED = tuple(fault for fault in ABANDONED if "half-closes" not in fault)
+H2_RESETS = ("reset-after-head", "reset-after-request", "reset-before-answer", "reset-in-answer")
+H2_SPOILED = (
+    *H2_RESETS,
+    "refused-always",
+    "refused-in-answer",
+    "stream-ends-early",
+    "short-of-its-length",
+)
+H2_STALLS = (*STALLS, "server-opens-no-window")
+# These hit a whole connection that has many streams open.
+CALLER_LOST = ("caller-drops-connection", "caller-sends-garbage")
+SERVER_LOST = (
+    "server-drops-connection",
+    "server-sends-garbage",
+    "server-goes-away-and-closes",
+    "server-goes-away-in-error",
+)
+VOLLEYS = (*CALLER_LOST, *SERVER_LOST, "server-goes-away")
 
 
 def encode(message):
@@ -58,34 +80,51 @@ def event(message):
 class Call:
     """Its fault is also its tool's or model's name, so the proxy counts each fault apart."""
 
-    def __init__(self, number, seed, upstream, fault):
+    def __init__(self, number, seed, upstream, fault, http2=False):
         rng = random.Random(seed)
+        # The caller's version. The upstream has its own.
+        self.http2, self.volley = http2, None
         self.id, self.upstream, self.fault = f"call-{number}.", upstream, fault
         self.kind = rng.choice(STREAMS if fault == "stream-ends-early" else KINDS)
-        if self.kind == "get" and fault.endswith(("-in-body", "server-reads-slowly")):
+        if self.kind == "get" and fault.endswith(("-body", "server-reads-slowly")):
             self.kind = "post"
-        self._where = rng.random()
-        self._chunked_request = self.kind != "get" and rng.random() < 0.3
-        self._chunked_answer = self.kind in STREAMS or fault == "bad-chunk" or rng.random() < 0.3
+        if fault == "server-opens-no-window":
+            self.kind = "post"
+        self.where = rng.random()
+        self.chunked_request = self.kind != "get" and rng.random() < 0.3
+        self.chunked_answer = self.kind in STREAMS or fault == "bad-chunk" or rng.random() < 0.3
         # 20 KiB is past the size from which held bodies count toward max_buffered.
         self._asked, self._told = rng.choices((40, 2 * KIB, 20 * KIB), (5, 2, 2), k=2)
-        if fault in ("oversized-answer", "caller-reads-slowly"):
+        if fault in ("oversized-answer", "caller-reads-slowly", "caller-opens-no-window"):
             self._told = rng.choice((2 * INSPECTED, MIB))
-        if fault == "server-reads-slowly" and self.kind == "post":
+        if fault in ("server-reads-slowly", "server-opens-no-window") and self.kind == "post":
             self._asked = MIB
-        self.arrivals = 0
+        self.arrivals = self.disowned = 0
         self.arrived = asyncio.Event()
         self.delivered = self.damaged = self.excused = False
         self.outcome = None
 
     def __repr__(self):
-        return f"<{self.id} {self.kind} to {self.upstream}, {self.fault}: {self.outcome}>"
+        kind = f"{self.kind} in HTTP/2" if self.http2 else self.kind
+        return f"<{self.id} {kind} to {self.upstream}, {self.fault}: {self.outcome}>"
 
     def _filler(self, length):
         return self.id * (length // len(self.id) + 1)
 
-    def _cut(self, data, spare=1):
-        return data[: 1 + int(self._where * (len(data) - spare - 1))]
+    def cut(self, data, spare=1):
+        return data[: 1 + int(self.where * (len(data) - spare - 1))]
+
+    def pick(self, choices):
+        return choices[int(self.where * 1000) % len(choices)]
+
+    def receive(self, request):
+        self.delivered = True
+        self.damaged |= request.body != self.question()
+
+    def disown(self):
+        """The server tells the proxy that it did not run the call, so it may be sent again."""
+        self.arrivals -= 1
+        self.disowned += 1
 
     def question(self):
         text = self._filler(self._asked)
@@ -109,33 +148,38 @@ class Call:
             return event(note) * 2 + event(result)
         return encode(result) if self.kind == "mcp-json" else text.encode()
 
-    async def ask(self, wire):
-        """The caller's part. Returns nothing if the caller walks away."""
+    def request(self):
+        """The method, the path and the headers."""
         plain = self.kind in ("get", "post")
         path = f"plain/{self.fault}" if plain else "mcp"
         path = "v1/chat/completions" if self.kind == "llm" else path
-        start = f"{'GET' if self.kind == 'get' else 'POST'} /{self.upstream}/{path} HTTP/1.1"
-        headers = {"host": "localhost", "x-call": self.id}
-        headers["content-type"] = "text/plain" if plain else JSON
-        top, body = framed(start, headers, self.question(), self._chunked_request)
+        headers = {"x-call": self.id, "content-type": "text/plain" if plain else JSON}
+        return "GET" if self.kind == "get" else "POST", f"/{self.upstream}/{path}", headers
+
+    def answer_headers(self):
+        content = EVENTS if self.kind in STREAMS else JSON if "mcp" in self.kind else "text/plain"
+        return {"x-call": self.id, "content-type": content}
+
+    async def ask(self, wire):
+        """The caller's part in HTTP/1.1. Returns nothing if the caller walks away."""
+        method, path, headers = self.request()
+        start, headers = f"{method} {path} HTTP/1.1", {"host": "localhost", **headers}
+        top, body = framed(start, headers, self.question(), self.chunked_request)
         match self.fault:
             case "caller-resets-in-head":
-                await wire.send(self._cut(top))
+                await wire.send(self.cut(top))
             case "caller-resets-in-body" | "caller-half-closes-in-body":
-                await wire.send(top + self._cut(body, len(LAST_CHUNK)))
+                await wire.send(top + self.cut(body, len(LAST_CHUNK)))
             case "caller-writes-slowly":
                 await wire.trickle(top + body)
             case _:
                 await wire.send(top + body)
         match self.fault:
             case "caller-resets-in-head" | "caller-resets-in-body":
-                await asyncio.sleep(self._where / 100)
+                await asyncio.sleep(self.where / 100)
             case "caller-resets-waiting":
                 # The proxy answers by itself if it cannot reach the server.
-                waits = [asyncio.create_task(w) for w in (self.arrived.wait(), wire.read_head())]
-                await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-                for wait in waits:
-                    wait.cancel()
+                await first_of(self.arrived.wait(), wire.read_head())
             case "caller-resets-in-answer":
                 await wire.read_head()
             case "caller-half-closes-in-body" | "caller-half-closes-after":
@@ -145,22 +189,20 @@ class Call:
         return await wire.read(0.005 if self.fault == "caller-reads-slowly" else 0)
 
     async def serve(self, wire, request):
-        """The server's part. Returns whether the connection can take another request."""
+        """The server's part in HTTP/1.1. Returns whether the connection can take another call."""
         if self.fault == "reset-after-head":
             return wire.reset()
         if not request.whole:
             return False
-        self.delivered = True
-        self.damaged |= request.body != self.question()
-        content = EVENTS if self.kind in STREAMS else JSON if "mcp" in self.kind else "text/plain"
-        headers, answer = {"x-call": self.id, "content-type": content}, self.answer()
-        top, body = framed(OK, headers, answer, self._chunked_answer)
+        self.receive(request)
+        headers, answer = self.answer_headers(), self.answer()
+        top, body = framed(OK, headers, answer, self.chunked_answer)
         # Short of the last event's own end, so that no reading makes it whole.
-        part = self._cut(answer, 8)
-        begun = top + (chunk(part) if self._chunked_answer else part)
+        part = self.cut(answer, 8)
+        begun = top + (chunk(part) if self.chunked_answer else part)
         last_words = {
             "reset-after-request": b"",
-            "reset-in-head": self._cut(top),
+            "reset-in-head": self.cut(top),
             "reset-in-answer": begun,
             "reset-when-idle": top + body,
             "close-when-idle": top + body,
@@ -169,7 +211,7 @@ class Call:
             "stall-at-once": b"",
             "stall-in-answer": begun,
             "caller-resets-waiting": b"",
-            "caller-resets-in-answer": top + chunk(answer[:-8]) if self._chunked_answer else begun,
+            "caller-resets-in-answer": top + chunk(answer[:-8]) if self.chunked_answer else begun,
             "not-http": b"\x00\xff not HTTP\r\n\r\n",
             "two-lengths": head(OK, {**headers, "content-length": 2, "Content-Length": 3}) + b"{} ",
             "bad-chunk": begun + b"not a size\r\n" + LAST_CHUNK,
@@ -178,19 +220,19 @@ class Call:
         if self.fault in last_words:
             await wire.send(last_words[self.fault])
             if self.fault.startswith(("reset", "close")):
-                await asyncio.sleep(self._where / 100)
+                await asyncio.sleep(self.where / 100)
                 return wire.reset() if self.fault.startswith("reset") else False
             if self.fault.startswith("half-close"):
                 wire.half_close()
             elif self.fault == "caller-resets-in-answer":
                 # The proxy may hold a head back until it has read the body.
                 await asyncio.sleep(0.05)
-                rest = chunk(answer[-8:]) if self._chunked_answer else answer[len(part) :]
+                rest = chunk(answer[-8:]) if self.chunked_answer else answer[len(part) :]
                 await wire.send(rest)
             # The proxy must be the one to let go, or a leak would not show.
             if self.fault != "caller-resets-in-answer":
                 return await wire.until_closed()
-            await wire.send(LAST_CHUNK if self._chunked_answer else b"")
+            await wire.send(LAST_CHUNK if self.chunked_answer else b"")
             return True
         match self.fault:
             case "server-writes-slowly":
@@ -212,7 +254,8 @@ class Call:
         if reply is None:
             return "left"
         if not reply.start:
-            return "closed"
+            # An HTTP/2 reset may overtake the head that was queued before it.
+            return "aborted" if reply.reset else "closed"
         ids = {*re.findall(rb"call-\d+\.", reply.body)}
         if ids - {self.id.encode()} or reply.headers.get("x-call", self.id) != self.id:
             return f"another's answer: {reply} {reply.body[:200]}"

@@ -5,28 +5,43 @@ import itertools
 import random
 import resource
 from collections import Counter
+from contextlib import asynccontextmanager, closing
 
 import network
+import streams
 from calls import (
     ABANDONED,
-    FAULTS,
+    CALLER_LOST,
+    H2_ABANDONED,
+    H2_HEALTHY,
+    H2_RESETS,
+    H2_SPOILED,
+    H2_STALLS,
+    H2_UNSENT,
     HEALTHY,
     INSPECTED,
     POISONS,
     RESETS,
+    SERVER_LOST,
     SPOILED,
     STALLS,
     UNSENT,
+    VOLLEYS,
     Call,
 )
+from link import Link
 from wire import Wire, head, until
 
 from support.process import PATIENCE
 
 CALLERS = 32
+# HTTP/2 callers: their connections, and the calls at once on each.
+LINKS, STREAMS_EACH = 2, 16
 GAUGES = ("fuseline_in_flight_requests", "fuseline_buffered_bytes", "fuseline_connections")
 # Only for these is a healthy call sure to succeed.
-SOUND = ("up", "named", "secure")
+SOUND = ("up", "named", "secure", "h2", "secure-h2", "crowded-h2")
+CUT_SHORT = UNSENT + H2_UNSENT
+LEFT = (*CUT_SHORT, *ABANDONED, *CALLER_LOST, "caller-opens-no-window")
 
 
 class Storm:
@@ -34,13 +49,20 @@ class Storm:
         self._bench, self._rng = bench, random.Random(seed)
         self._numbers = itertools.count(1)
         self._calls, self._running, self._starved = {}, set(), False
-        self.seen = Counter()
+        self._links, self._errors = set(), []
+        self.seen, self.seen_in_http2 = Counter(), Counter()
+        # By fault: the most streams on a connection that it hit, and calls sent again with success.
+        self.widest, self.resent = Counter(), Counter()
 
         ca_file, context = network.certificate(bench.folder, "server")
         port, tls_port = bench.serve(self._serve), bench.serve(self._serve, context)
         url = f"http://127.0.0.1:{port}"
         self.unreachable = network.unreachable(bench, port, tls_port, ca_file)
         flapping = {"failure_threshold": 2, "recovery_timeout": "50ms", "backoff_multiplier": 1}
+        h2_ca_file, context = network.certificate(bench.folder, "h2-server")
+        context.set_alpn_protocols(["h2"])
+        h2_tls_url = f"https://127.0.0.1:{bench.serve(self._serve_link, context)}"
+        h2 = {"url": f"http://127.0.0.1:{bench.serve(self._serve_link)}", "http_version": "http2"}
         upstreams = {
             "up": {"url": url},
             "named": {"url": f"http://found.fuseline.test:{port}"},
@@ -48,8 +70,15 @@ class Storm:
             "stale": {"url": url},
             "hasty": {"url": url, "timeouts": {"request": "200ms"}},
             "flapping": {"url": url, "breaker": {**flapping, "mode": "enforce"}},
+            # Only `max` ends a call whose caller does not read.
+            "brief": {"url": url, "timeouts": {"max": "300ms"}},
+            "h2": h2,
+            "secure-h2": {"url": h2_tls_url, "tls": {"ca_file": h2_ca_file}},
+            "crowded-h2": {**h2},
             **self.unreachable,
         }
+        for name in ("hasty", "flapping", "brief"):
+            upstreams[f"{name}-h2"] = upstreams[name] | h2
         # Rows of an upstream, its faults, and their share of the calls.
         self._mix = [
             ("up", ["none"], 20),
@@ -63,9 +92,27 @@ class Storm:
             ("flapping", ["none", "caller-resets-waiting", *RESETS], 7),
             *((name, ["none"], 0.5) for name in self.unreachable),
         ]
+        to_h2 = [
+            ("h2", H2_HEALTHY, 20),
+            ("h2", [*H2_SPOILED, "refused-once"], 24),
+            ("secure-h2", ["none", "oversized-answer", *H2_RESETS], 4),
+            ("hasty-h2", H2_STALLS, 4),
+            ("flapping-h2", ["none", "caller-resets-waiting", *H2_RESETS], 7),
+        ]
+        self._mix_to_h2 = [*to_h2, ("h2", UNSENT + ABANDONED, 14)]
+        self._mix_from_h2 = [
+            *to_h2,
+            *((name, H2_UNSENT + H2_ABANDONED, 12) for name in ("up", "h2")),
+            *((name, ["caller-opens-no-window"], 2) for name in ("brief", "brief-h2")),
+            ("up", HEALTHY, 16),
+            ("up", SPOILED, 12),
+            ("hasty", STALLS, 2),
+            ("connect-refused", ["none"], 1),
+        ]
+        rows = [*self._mix, *self._mix_to_h2, *self._mix_from_h2]
+        rows.append(("crowded-h2", ["none", *VOLLEYS]))
         for name, upstream in upstreams.items():
-            faults = {fault for row in self._mix if row[0] == name for fault in row[1]}
-            routes = [fault for fault in FAULTS if fault in faults]
+            routes = sorted({fault for row in rows if row[0] == name for fault in row[1]})
             upstream["tools"] = {fault: {"match": f"/plain/{fault}"} for fault in routes}
         self._upstreams = upstreams
         self.proxy = bench.proxy(
@@ -97,31 +144,93 @@ class Storm:
             if not await call.serve(wire, request):
                 return
 
-    def call(self, upstream, fault):
-        call = Call(next(self._numbers), self._rng.getrandbits(64), upstream, fault)
+    async def _serve_link(self, wire):
+        self._links.add(link := Link(wire, client=False))
+        try:
+            await link.run(self._serve_stream)
+        except Exception as error:
+            self._errors.append(error)
+        finally:
+            self._links.discard(link)
+
+    async def _serve_stream(self, stream):
+        call = self._calls.get(stream.message.headers.get("x-call"))
+        fault = call and call.fault
+        if fault not in ("reset-after-head", "server-opens-no-window"):
+            await stream.read(0.005 if fault == "server-reads-slowly" else 0)
+        if b"notifications/cancelled" in stream.message.body:
+            return stream.send_head({":status": 202}, end=True)
+        if not call:
+            return stream.reset()
+        call.arrivals += 1
+        call.arrived.set()
+        await streams.serve(call, stream)
+
+    def call(self, upstream, fault, http2=False):
+        call = Call(next(self._numbers), self._rng.getrandbits(64), upstream, fault, http2)
         self._calls[call.id] = call
         return call
+
+    def _draw(self, mix, size, http2=False):
+        rows = self._rng.choices(mix, [share for *_, share in mix], k=size)
+        return [self.call(name, self._rng.choice(faults), http2) for name, faults, _ in rows]
+
+    async def _judge(self, call, asking):
+        call.excused = self._starved
+        self._running.add(call)
+        reply = None
+        try:
+            reply = await asyncio.wait_for(asking, PATIENCE)
+            call.outcome = call.judge(reply)
+        except TimeoutError:
+            call.outcome = "hung"
+        self._running.discard(call)
+        return reply
 
     async def make(self, calls):
         """On a kept connection where it can, so that a surplus answer would meet the next call."""
         wire = None
         for call in calls:
-            call.excused = self._starved
-            self._running.add(call)
-            reply = None
-            try:
-                async with asyncio.timeout(PATIENCE):
-                    wire = wire or await Wire.open(self.proxy.port)
-                    reply = await call.ask(wire)
-                call.outcome = call.judge(reply)
-            except TimeoutError:
-                call.outcome = "hung"
-            self._running.discard(call)
+            wire = wire or await asyncio.wait_for(Wire.open(self.proxy.port), PATIENCE)
+            reply = await self._judge(call, call.ask(wire))
             reusable = reply and reply.whole and reply.headers.get("connection") != "close"
-            if wire and (not reusable or call.fault.startswith("caller-half")):
+            if not reusable or call.fault.startswith("caller-half"):
                 wire = wire.close()
         if wire:
             wire.close()
+
+    @asynccontextmanager
+    async def _link(self):
+        link = await Link.open(self.proxy.port)
+        running = asyncio.create_task(link.run())
+        with closing(link.wire):
+            yield link, running
+        await running
+
+    async def _make_on(self, link, calls):
+        for call in calls:
+            await self._judge(call, streams.ask(call, link))
+
+    async def _multiplex(self, calls):
+        """One connection must outlast all of these faults."""
+        async with self._link() as (link, _):
+            await asyncio.gather(*(self._make_on(link, calls) for _ in range(STREAMS_EACH)))
+
+    async def _fire(self, volleys):
+        for opener, volley in volleys:
+            async with self._link() as (link, running):
+                # Without a connection in the pool, each call would dial its own.
+                await self._make_on(link, [opener])
+                asking = (self._make_on(link, [call]) for call in volley.calls)
+                width, *_ = await asyncio.gather(volley.strike(link), *asking)
+                self.widest |= {volley.fault: width}
+                if volley.fault == "caller-sends-garbage":
+                    await until(running.done, "the proxy to close a garbled connection")
+
+    def _volley(self, fault):
+        opener = self.call("crowded-h2", "none", http2=True)
+        calls = [self.call("crowded-h2", fault, http2=True) for _ in range(STREAMS_EACH)]
+        return opener, streams.Volley(calls)
 
     async def _reload(self):
         for turn in itertools.count():
@@ -150,11 +259,14 @@ class Storm:
         self._starved = False
 
     async def round(self, size, starve_above=None):
-        rows = self._rng.choices(self._mix, [share for *_, share in self._mix], k=size)
-        calls = [self.call(upstream, self._rng.choice(faults)) for upstream, faults, _ in rows]
+        calls = self._draw(self._mix, size) + self._draw(self._mix_to_h2, size // 5)
+        self._rng.shuffle(calls)
+        multiplexed = iter(self._draw(self._mix_from_h2, size // 2, http2=True))
+        volleys = [self._volley(fault) for fault in self._rng.sample(VOLLEYS, len(VOLLEYS))]
         before, queue = self.proxy.outcomes(), iter(calls)
         reloads = asyncio.create_task(self._reload())
         work = [self.make(queue) for _ in range(CALLERS)]
+        work += [self._fire(volleys), *(self._multiplex(multiplexed) for _ in range(LINKS))]
         if starve_above:
             work.append(self._starve(calls, starve_above))
         try:
@@ -162,12 +274,16 @@ class Storm:
         finally:
             reloads.cancel()
         calls = list(self._calls.values())
+        if self._errors:
+            raise self._errors[0]
         wrong = [f"{call} {problem}" for call in calls if (problem := problem_with(call))]
         assert not wrong, f"{len(wrong)} calls went wrong:\n" + "\n".join(wrong[:30])
         await self.quiet()
         check_counts(calls, self.proxy.outcomes() - before)
         self.proxy.check_log()
         self.seen.update(call.outcome for call in calls)
+        self.seen_in_http2.update(c.outcome for c in calls if c.http2 or c.upstream.endswith("h2"))
+        self.resent.update(c.fault for c in calls if c.disowned and c.outcome == "complete")
         self._calls.clear()
 
     async def quiet(self):
@@ -176,6 +292,10 @@ class Storm:
 
     async def rest(self):
         await self.quiet()
+        await until(lambda: not any(link.streams for link in self._links), "streams to be let go")
+        # The proxy would keep an idle HTTP/2 connection for a minute.
+        for link in self._links:
+            link.go_away()
         await until(lambda: not self._bench.accepted, "the proxy to close its idle connections")
 
 
@@ -184,20 +304,27 @@ def problem_with(call):
         return "reached the server changed"
     if call.arrivals > 1 and call.kind != "get":
         return f"ran {call.arrivals} times"
-    if call.delivered and call.fault in UNSENT:
+    if call.disowned > 2:
+        return f"was sent {call.disowned} times to a server that refused it"
+    if call.delivered and call.fault in CUT_SHORT:
         return "reached the server whole, though it was cut"
     if call.arrivals and call.outcome == "refused":
         return "ran, though it was refused"
-    failed = {"error", "aborted"} | ({"refused"} if call.upstream == "flapping" else set())
+    failed = {"error", "aborted"} | ({"refused"} if "flapping" in call.upstream else set())
     if call.fault.startswith("caller-resets"):
         allowed = {"left"}
     elif call.fault.startswith("caller-half"):
         allowed = {"closed", *failed} | ({"complete"} if call.delivered else set())
+    elif call.fault in CALLER_LOST:
+        allowed = {"closed"} | (failed if call.excused else set())
+    elif call.fault in SERVER_LOST:
+        # Only a GET may be sent again, and the server answers that.
+        allowed = failed | ({"complete"} if call.arrivals > 1 else set())
     elif call.upstream.startswith(("dns-", "tls-", "connect-")):
         allowed = {"error"}
-    elif call.fault in SPOILED + STALLS:
+    elif call.fault in (*SPOILED, *H2_SPOILED, *H2_STALLS, *LEFT):
         allowed = failed
-    elif call.upstream in SOUND and not call.excused:
+    elif call.upstream in SOUND and not call.excused and not call.disowned:
         allowed = {"complete"}
     else:
         allowed = {"complete", *failed}
@@ -211,7 +338,7 @@ def check_counts(calls, counted):
     for key, group in groups.items():
         ours = Counter(call.outcome for call in group)
         theirs = Counter({name[2]: count for name, count in counted.items() if name[:2] == key})
-        if key[1] in UNSENT + ABANDONED:
+        if key[1] in LEFT:
             # A caller can leave before the proxy has seen a call at all.
             adds_up = sum(call.delivered for call in group) <= theirs.total() <= len(group)
         else:

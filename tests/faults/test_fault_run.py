@@ -5,7 +5,8 @@ import os
 import time
 
 from bench import MIB
-from storm import Storm
+from calls import VOLLEYS
+from storm import STREAMS_EACH, Storm
 from wire import until
 
 from support.process import PATIENCE
@@ -17,11 +18,11 @@ ROUND, LEAST_ROUNDS = 1000, 3
 SLACK = 8 * MIB
 
 
-async def recover(storm):
+async def recover(storm, upstream):
     """A probe's permit that was never given back would keep a circuit from closing."""
     async with asyncio.timeout(PATIENCE):
         while True:
-            await storm.make([call := storm.call("flapping", "none")])
+            await storm.make([call := storm.call(upstream, "none")])
             if call.outcome == "complete":
                 return
 
@@ -39,7 +40,8 @@ async def weather(storm):
         await storm.round(ROUND, starve_above=descriptors if rounds % 3 == 1 else None)
         rounds += 1
 
-    await recover(storm)
+    for upstream in ("flapping", "flapping-h2"):
+        await recover(storm, upstream)
     await storm.rest()
     await until(lambda: proxy.descriptors() <= descriptors, f"{descriptors} descriptors")
     await until(lambda: proxy.memory() <= memory + SLACK, f"{memory} bytes, from {proxy.memory()}")
@@ -54,6 +56,9 @@ def test_nothing_is_lost_under_faults(bench, capsys):
     # Without these, a run in which the faults never bit would pass.
     metric = storm.proxy.metric
     assert {"complete", "refused", "error", "aborted", "left"} <= set(storm.seen)
+    assert {"complete", "refused", "error", "aborted", "left"} <= set(storm.seen_in_http2)
+    assert storm.widest == dict.fromkeys(VOLLEYS, STREAMS_EACH)
+    assert {"refused-once", "server-goes-away"} <= set(storm.resent)
     for reason in ("dns", "connect", "tls", "reset", "timeout", "cut_stream"):
         assert metric("fuseline_circuit_breaker_failures_total", reason=reason), reason
     assert metric("fuseline_uninspected_total")
@@ -61,4 +66,5 @@ def test_nothing_is_lost_under_faults(bench, capsys):
     assert reloads >= 10
     with capsys.disabled():
         print(f"\nseed {SEED}: {storm.seen.total()} calls, {dict(storm.seen)}")
+        print(f"{storm.seen_in_http2.total()} with HTTP/2 on a side; resent {dict(storm.resent)}")
         print(f"{reloads:.0f} reloads; {baseline}")

@@ -22,6 +22,8 @@ class Message:
     body: bytearray = field(default_factory=bytearray, repr=False)
     # Whether it ended as its framing said it would.
     whole: bool = False
+    # Whether RST_STREAM came, as against the end of the connection.
+    reset: bool = False
 
     @property
     def status(self):
@@ -123,6 +125,13 @@ class Wire:
 
     def close(self):
         self.writer.close()
+
+
+async def first_of(*waits):
+    tasks = [asyncio.create_task(wait) for wait in waits]
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in tasks:
+        task.cancel()
 
 
 async def until(condition, what):
