@@ -1,24 +1,22 @@
 import asyncio
-import os
 from contextlib import ExitStack
 
 import pytest
 
-pytest.register_assert_rewrite("support", "bench", "calls", "storm")
+pytest.register_assert_rewrite("support", "bench", "calls", "storm", "pair")
 
 from bench import Bench  # noqa: E402
+from pair import Pair  # noqa: E402
 
-
-@pytest.fixture(autouse=True)
-def _clean_environment(monkeypatch):
-    """A developer's proxy or Redis must reach neither the tests' calls nor the binary."""
-    for name in list(os.environ):
-        if name.upper().endswith("_PROXY") or name.startswith(("FUSELINE_", "TOOL_")):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("NO_PROXY", "*")
+from support.environment import clean_environment  # noqa: E402, F401
 
 
 @pytest.fixture
 def bench(tmp_path):
     with asyncio.Runner() as runner, ExitStack() as cleanup:
         yield Bench(tmp_path, runner, cleanup)
+
+
+@pytest.fixture
+def pair(bench):
+    return Pair(bench)

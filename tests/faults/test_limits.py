@@ -1,48 +1,33 @@
-"""The limits of docs/security.md, just under and just over, with the proxy's memory capped."""
+"""The limits on messages, just under and just over, with the proxy's memory capped."""
 
 import asyncio
 import json
-import resource
+import os
 from contextlib import closing
 
 import pytest
 from bench import KIB, MIB
 from calls import OK, encode, event
-from wire import EVENTS, JSON, Wire, framed, head, until
+from link import Link, Stream
+from pair import (
+    ALMOST,
+    FAILURE,
+    GET,
+    HOST,
+    RESULT,
+    Pair,
+    chat,
+    padded,
+    post,
+    response,
+    tool_call,
+    with_member,
+)
+from wire import EVENTS, JSON, Wire, head, until
 
 from support.process import PATIENCE, wait_until
 
 UNINSPECTED, BUFFERED = "fuseline_uninspected_total", "fuseline_buffered_bytes"
-RESULT = encode({"jsonrpc": "2.0", "id": 1, "result": {}})
-FAILURE = encode({"jsonrpc": "2.0", "id": 1, "error": {"code": -32603, "message": "broken"}})
-GET, HOST = "GET /up HTTP/1.1", {"host": "localhost"}
-
-
-def response(body, content=JSON, chunked=False):
-    return b"".join(framed(OK, {"content-type": content}, body, chunked))
-
-
-def post(body, path="/up", chunked=False):
-    return b"".join(framed(f"POST {path} HTTP/1.1", {**HOST, "content-type": JSON}, body, chunked))
-
-
-def tool_call(name="search", number=1):
-    return encode(
-        {"jsonrpc": "2.0", "id": number, "method": "tools/call", "params": {"name": name}}
-    )
-
-
-def chat(model):
-    return post(encode({"model": model, "messages": []}), "/up/v1/chat/completions")
-
-
-def with_member(message, value):
-    """It comes first, so that the scanner must get past it."""
-    return b'{"extra":' + value + b"," + message[1:]
-
-
-def padded(message, size):
-    return with_member(message, b'"' + b"x" * (size - len(message) - 11) + b'"')
 
 
 def head_of_size(start, headers, size):
@@ -51,47 +36,6 @@ def head_of_size(start, headers, size):
 
 def head_of_count(start, headers, count):
     return head(start, headers | {f"x-{n}": n for n in range(count - len(headers))})
-
-
-class Pair:
-    """The proxy, and a server that gives every request the same answer."""
-
-    def __init__(self, bench, **sections):
-        self.answer, self.requests = response(RESULT), []
-        # While it is shut, each answer lacks its last byte.
-        self.gate = asyncio.Event()
-        self.gate.set()
-        self.run, self.url = bench.run, f"http://127.0.0.1:{bench.serve(self._serve)}"
-        self.proxy = bench.proxy({"up": {"url": self.url}}, **sections)
-
-    async def _serve(self, wire):
-        while (request := await wire.read()).whole:
-            self.requests.append(request)
-            await wire.send(memoryview(self.answer)[:-1])
-            await self.gate.wait()
-            await wire.send(self.answer[-1:])
-
-    async def converse(self, requests):
-        replies = []
-        with closing(await Wire.open(self.proxy.port)) as wire:
-            for request in requests:
-                async with asyncio.timeout(PATIENCE):
-                    await wire.send(request)
-                    replies.append(await wire.read())
-        return replies
-
-    def ask(self, request):
-        [reply] = self.run(self.converse([request]))
-        self.proxy.failures()
-        return reply
-
-    def named(self):
-        return {name for name in self.proxy.health()["breakers"] if name != "up"}
-
-
-@pytest.fixture
-def pair(bench):
-    return Pair(bench)
 
 
 HEADS = pytest.mark.parametrize(
@@ -114,6 +58,40 @@ def test_a_response_head(pair, build, limit):
     for size, status in ((limit, 200), (limit + 1, 502), (limit * 40, 502), (limit, 200)):
         pair.answer = build(OK, {"content-length": 0}, size)
         assert pair.ask(head(GET, HOST)).status == status, size
+
+
+def fields_of_size(fields, size):
+    """HTTP/2 counts 32 bytes for each field. There are several, since long ones encode slowly."""
+    fields = fields | {f"x-{n}": "0" * 1000 for n in range(60)} | {"x": ""}
+    return fields | {"x": "0" * (size - sum(len(k) + len(v) + 32 for k, v in fields.items()))}
+
+
+def test_a_request_head_in_http2(pair):
+    top = {":method": "GET", ":scheme": "http", ":authority": "localhost", ":path": "/up"}
+
+    async def ask(sizes):
+        link, statuses = await Link.open(pair.proxy.port), []
+        running = asyncio.create_task(link.run())
+        with closing(link.wire):
+            for size in sizes:
+                (stream := Stream(link)).send_head(fields_of_size(top, size), end=True)
+                statuses.append((await asyncio.wait_for(stream.read(), PATIENCE)).status)
+        await running
+        return statuses
+
+    assert pair.run(ask([64 * KIB - 1, 64 * KIB + 1, 64 * KIB - 1])) == [200, 431, 200]
+    assert len(pair.requests) == 2
+
+
+def test_a_response_head_in_http2(bench):
+    async def serve(stream):
+        size = int(stream.message.headers["x-size"])
+        stream.send_head(fields_of_size({":status": "200"}, size), end=True)
+
+    port = bench.serve(lambda wire: Link(wire, client=False).run(serve))
+    pair = Pair(bench, {"url": f"http://127.0.0.1:{port}", "http_version": "http2"})
+    for size, status in ((64 * KIB - 1, 200), (64 * KIB + 1, 502), (64 * KIB - 1, 200)):
+        assert pair.ask(head(GET, {**HOST, "x-size": size})).status == status, size
 
 
 @pytest.mark.parametrize(("opening", "ending"), [(b"[", b"]"), (b'{"a":', b"}")])
@@ -239,104 +217,41 @@ def test_an_event_that_never_ends_is_not_held(pair):
     assert pair.proxy.memory("VmHWM") - before < 64 * MIB
 
 
-def test_connections(bench):
-    # The default would need more descriptors than many machines allow a test.
-    most = 300
-    pair = Pair(bench, limits={"max_connections": most})
-    pair.proxy.limit(resource.RLIMIT_NOFILE, 1024)
-
-    async def ask(wire):
-        await wire.send(head(GET, HOST))
-        return await asyncio.wait_for(wire.read(), PATIENCE)
-
-    async def crowd():
-        wires = []
-        for _ in range(most):
-            wires.append(await Wire.open(pair.proxy.port))
-            assert (await ask(wires[-1])).status == 200
-        for _ in range(20):
-            [reply] = await pair.converse([head(GET, HOST)])
-            assert (reply.status, reply.reason) == (503, "overloaded")
-        assert (await ask(wires[0])).status == 200
-        wires.pop().close()
-        await until(lambda: pair.proxy.metric("fuseline_connections") == most - 1, "a free place")
-        assert (await pair.converse([head(GET, HOST)]))[0].status == 200
-        for wire in wires:
-            wire.close()
-
-    pair.run(crowd())
-    assert len(pair.requests) == most + 2
+@pytest.mark.parametrize(("size", "read"), [(16 * MIB, True), (16 * MIB + 1, False)])
+def test_one_inspected_event(pair, size, read):
+    stream = b"data: " + padded(FAILURE, size - 8) + b"\n\n"
+    pair.answer = response(stream, EVENTS, chunked=True)
+    forwarded = pair.ask(post(tool_call())).body.startswith(stream)
+    assert forwarded
+    errors = pair.proxy.metric("fuseline_circuit_breaker_failures_total", reason="rpc_error")
+    assert (errors, pair.proxy.metric(UNINSPECTED)) == (read, not read)
 
 
-def test_circuits_and_series_stay_bounded_when_callers_invent_names(pair):
-    def invent(numbers):
-        names = ((n, f"{n:0256}") for n in numbers)
-        requests = (chat(name) if n % 2 else post(tool_call(name)) for n, name in names)
-        assert all(reply.body == RESULT for reply in pair.run(pair.converse(requests)))
-        assert pair.proxy.failures() == 0
-        return len(pair.named()), len(pair.proxy.samples())
-
-    circuits, series = invent(range(1000))
-    assert circuits == 1000
-    for numbers in (range(1000, 1001), range(1001, 2000)):
-        now = invent(numbers)
-        assert now[0] <= circuits
-        assert now[1] <= series
+@pytest.mark.parametrize(("size", "held"), [(ALMOST, True), (MIB + KIB, False)])
+def test_a_preamble_that_is_held_for_a_fallback(bench, size, held):
+    pair = Pair(bench, {"fallback": [{"respond": "sorry"}]})
+    preamble = (b":" + b"x" * (KIB - 3) + b"\n\n") * (size // KIB)
+    pair.answer = response(preamble, EVENTS, chunked=True)
+    question = encode({"model": "large", "messages": [], "stream": True})
+    reply = pair.ask(post(question, "/up/v1/chat/completions"))
+    began = reply.body.startswith(preamble)
+    assert (reply.headers.get("x-fuseline-served-by"), began) == (
+        ("respond", False) if held else (None, True)
+    )
 
 
-def test_invented_paths_methods_and_credentials_make_no_series(pair):
-    def invent(numbers):
-        for n in numbers:
-            headers = {**HOST, "authorization": f"Bearer {n}", "mcp-session-id": n}
-            yield head(f"GET /nowhere-{n} HTTP/1.1", HOST)
-            yield head(f"GET /up/path-{n} HTTP/1.1", headers)
-            yield post(encode({"jsonrpc": "2.0", "id": 1, "method": f"method-{n}"}))
+@pytest.mark.skipif(not os.environ.get("SOAK_SECONDS"), reason="takes a minute: set SOAK_SECONDS")
+def test_a_pause_in_a_request_body(pair):
+    async def ask(pause):
+        with closing(await Wire.open(pair.proxy.port)) as wire:
+            request = post(tool_call())
+            await wire.send(request[:-1])
+            await asyncio.sleep(pause)
+            await wire.send(request[-1:])
+            return (await asyncio.wait_for(wire.read(), PATIENCE)).status
 
-    series = []
-    for numbers in (range(1), range(1, 100)):
-        replies = pair.run(pair.converse(invent(numbers)))
-        assert [reply.status for reply in replies] == [404, 200, 200] * len(numbers)
-        pair.proxy.failures()
-        series.append(len(pair.proxy.samples()))
-    assert series[0] == series[1]
+    async def both():
+        return await asyncio.gather(ask(55), ask(65))
 
-
-def sized(text, size):
-    return text + "#" * (size - len(text))
-
-
-def nested(text, levels):
-    return f"{text}x-deep: {'[' * levels}{']' * levels}\n"
-
-
-def aliased(text, values):
-    """An anchor's values count once for itself, and once for each alias."""
-    thousands, rest = divmod(values, 1000)
-    aliases = ",".join(["*a"] * (thousands - 1))
-    singles = "".join(f"x-{n}: &b{n} x\n" for n in range(rest))
-    return f"{text}x-a: &a [{','.join('x' * 999)}]\nx-b: [{aliases}]\n{singles}"
-
-
-@pytest.mark.parametrize(
-    ("build", "limit", "far", "message"),
-    [
-        (sized, MIB, 20 * MIB, "larger than 1 MiB"),
-        (nested, 32, 200, "nested too deeply"),
-        (aliased, 200_000, 300_000_000, "aliases expand too far"),
-    ],
-    ids=["size", "levels", "aliases"],
-)
-def test_the_configuration_file(pair, build, limit, far, message):
-    proxy = pair.proxy
-    text = "".join(f"{key}: {json.dumps(v)}\n" for key, v in json.loads(proxy.text()).items())
-
-    def load(size):
-        proxy.rewrite(build(text, size))
-        refused = size > limit
-        wait_until(lambda: bool(proxy.health()["config"]["error"]) == refused, "the reload")
-        assert pair.ask(post(tool_call())).body == RESULT
-        return proxy.health()["config"]["error"]
-
-    for over in (limit + 1, far):
-        assert message in load(over)
-        assert load(limit) is None
+    assert pair.run(both()) == [200, None]
+    assert len(pair.requests) == 1

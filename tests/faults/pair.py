@@ -1,0 +1,79 @@
+"""The proxy before a server that answers as it is told, and messages for both."""
+
+import asyncio
+from contextlib import closing
+
+from bench import KIB, MIB
+from calls import OK, encode
+from wire import JSON, Wire, framed
+
+from support.process import PATIENCE
+
+RESULT = encode({"jsonrpc": "2.0", "id": 1, "result": {}})
+FAILURE = encode({"jsonrpc": "2.0", "id": 1, "error": {"code": -32603, "message": "broken"}})
+# The proxy's own note of each piece counts toward the 1 MiB that it holds of a reply.
+ALMOST = MIB - 64 * KIB
+GET, HOST = "GET /up HTTP/1.1", {"host": "localhost"}
+
+
+def response(body, content=JSON, chunked=False):
+    return b"".join(framed(OK, {"content-type": content}, body, chunked))
+
+
+def post(body, path="/up", chunked=False):
+    return b"".join(framed(f"POST {path} HTTP/1.1", {**HOST, "content-type": JSON}, body, chunked))
+
+
+def tool_call(name="search", number=1):
+    return encode(
+        {"jsonrpc": "2.0", "id": number, "method": "tools/call", "params": {"name": name}}
+    )
+
+
+def chat(model):
+    return post(encode({"model": model, "messages": []}), "/up/v1/chat/completions")
+
+
+def with_member(message, value):
+    """It comes first, so that the scanner must get past it."""
+    return b'{"extra":' + value + b"," + message[1:]
+
+
+def padded(message, size):
+    return with_member(message, b'"' + b"x" * (size - len(message) - 11) + b'"')
+
+
+class Pair:
+    """The proxy, and a server that gives every request the same answer."""
+
+    def __init__(self, bench, upstream=(), **sections):
+        self.answer, self.requests = response(RESULT), []
+        # While it is shut, each answer lacks its last byte.
+        self.gate = asyncio.Event()
+        self.gate.set()
+        self.run, self.url = bench.run, f"http://127.0.0.1:{bench.serve(self._serve)}"
+        self.proxy = bench.proxy({"up": {"url": self.url, **dict(upstream)}}, **sections)
+
+    async def _serve(self, wire):
+        while (request := await wire.read()).whole:
+            self.requests.append(request)
+            await wire.send(memoryview(self.answer)[:-1])
+            await self.gate.wait()
+            await wire.send(self.answer[-1:])
+
+    async def converse(self, requests):
+        replies = []
+        with closing(await Wire.open(self.proxy.port)) as wire:
+            for request in requests:
+                async with asyncio.timeout(PATIENCE):
+                    await wire.send(request)
+                    replies.append(await wire.read())
+        return replies
+
+    def ask(self, request):
+        [reply] = self.run(self.converse([request]))
+        self.proxy.failures()
+        return reply
+
+    def named(self):
+        return {name for name in self.proxy.health()["breakers"] if name != "up"}
