@@ -58,6 +58,8 @@ class Redis:
         with self.connect() as connection, connection.makefile("rb") as replies:
             connection.sendall(f"{command}\r\n".encode())
             head = replies.readline()
+            if head[:1] == b"+":
+                return head[1:].decode().strip()
             assert head[:1] in b":$", head
             number = int(head[1:])
             return number if head[:1] == b":" else replies.read(max(number, 0)).decode()

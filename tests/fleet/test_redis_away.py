@@ -2,10 +2,12 @@
 
 from collections import Counter
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 from rig import REDIS_CIRCUIT, statuses, wait_for_all
 
+from support.peers import Peer, relay_to
 from support.process import wait_until
 
 PODS, LIMIT = 3, 20
@@ -118,3 +120,30 @@ def test_a_restart_that_loses_everything(rig, figure):
         wait_for_all(newcomer, "broken", "OPEN")
 
     assert_none_failed(load, pods, figure, "restarted empty")
+
+
+@pytest.mark.parametrize("cure", ["promoted", "replaced"])
+def test_a_replica_is_away_until_the_address_leads_to_a_primary(rig, figure, cure):
+    old, new = rig.redis().start(), rig.redis()
+    # As a Service does, it leaves connections where they are when it is pointed elsewhere.
+    service = Peer(relay_to(old.port))
+    rig.cleanup.callback(service.stop)
+    pods = start(rig, rig.upstream(), SimpleNamespace(port=service.port, process=old.process))
+
+    with rig.load(pods * CALLERS_EACH, "/up/work", 0.04) as load:
+        load.advance(3)
+        assert not fallbacks(pods)
+        assert old.ask(f"REPLICAOF 127.0.0.1 {rig.redis().port}") == "OK"
+        for pod in pods:
+            wait_until(lambda p=pod: p.circuit(REDIS_CIRCUIT)["failure_count"], "a failure")
+            wait_until(lambda p=pod: "read only replica" in p.output(), "the cause to be logged")
+        assert statuses(pods, "/during/work", LIMIT + 5) == {200: LIMIT * PODS, 429: 5 * PODS}
+        assert all(pod.ready() for pod in pods)
+
+        if cure == "promoted":
+            assert old.ask("REPLICAOF NO ONE") == "OK"
+        else:
+            service.RequestHandlerClass = relay_to(new.start().port)
+        assert_sharing_resumes(pods, load)
+
+    assert_none_failed(load, pods, figure, f"read-only, then {cure}")
