@@ -1,5 +1,6 @@
-"""Runs every fault on every route at once, and prints the comparison."""
+"""Runs every fault on every route at once, seed after seed, and prints the comparison."""
 
+import argparse
 import asyncio
 import shutil
 import signal
@@ -11,7 +12,7 @@ from . import proxies
 from .agent import play
 from .report import ENVOY, FUSELINE, ROUTES, Scores, render, score
 from .servers import Upstreams
-from .workload import FAULTS, MIX, Call, schedule
+from .workload import FAULTS, MIX, SEEDS, Call, schedule
 
 PROXIES = {ENVOY: proxies.envoy, FUSELINE: proxies.fuseline}
 # Cases share a schedule, so without an offset their calls would queue behind each other here.
@@ -44,22 +45,30 @@ async def compare(calls: list[Call]) -> Scores:
     }
 
 
+def run(seed: int) -> Scores:
+    scores = asyncio.run(compare(schedule(seed)))
+    for (fault, route), result in scores.items():
+        if result.lost:
+            sys.exit(
+                f"{fault.title}, {route}, seed {seed}: {result.lost} healthy calls reached their "
+                "server and failed, so the figures are unsound. Is the machine overloaded?"
+            )
+    return scores
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(prog="python3 -m bench.outage", description=__doc__)
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=SEEDS, metavar="SEED", help="default: %(default)s"
+    )
+    seeds = dict.fromkeys(parser.parse_args().seeds)
     if not shutil.which(proxies.FUSELINE):
         sys.exit(f"{proxies.FUSELINE} is missing: run cargo build --release, or set FUSELINE_BIN")
     if not shutil.which(proxies.ENVOY):
         sys.exit("envoy is not on PATH: run scripts/tool envoy, and add .tools/bin to PATH")
     # Unwinding stops the proxies, which the default action would leave running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    calls = schedule()
-    scores = asyncio.run(compare(calls))
-    for (fault, route), result in scores.items():
-        if result.lost:
-            sys.exit(
-                f"{fault.title}, {route}: {result.lost} healthy calls reached their server and "
-                "failed, so the figures are unsound. Is the machine overloaded?"
-            )
-    print(render(scores, calls, proxies.envoy_version()))
+    print(render({seed: run(seed) for seed in seeds}, proxies.envoy_version()))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """Scores each case, and writes the scores as Markdown."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
+from statistics import median
 from textwrap import fill
 
 from . import workload
@@ -24,6 +27,8 @@ class Score:
 
 
 Scores = dict[tuple[Fault, str], Score]
+# By seed.
+Runs = dict[int, Scores]
 
 
 def score(fault: Fault, outcomes: list[Outcome], received: list[Call]) -> Score:
@@ -40,33 +45,47 @@ def score(fault: Fault, outcomes: list[Outcome], received: list[Call]) -> Score:
     )
 
 
-def table(scores: Scores) -> list[str]:
+def spread(figures: Sequence[float], digits: int = 0) -> str:
+    """The median, with the lowest and the highest if they differ."""
+    middle, low, high = (f"{pick(figures):.{digits}f}" for pick in (median, min, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
+def table(runs: Runs) -> list[str]:
     lines = [
         "| Fault | Route | Waiting, all calls (s) | Waiting, failed calls (s) "
         "| Calls that hit the fault | Healthy calls refused during it | Refused after it |",
         "| --- | --- | ---: | ---: | ---: | ---: | ---: |",
     ]
-    for (fault, route), s in scores.items():
-        lines.append(
-            f"| {fault.title if route == DIRECT else ''} | {route} | {s.waited:.1f} "
-            f"| {s.waited_in_vain:.1f} | {s.hits} | {s.refused_during} | {s.refused_after} |"
-        )
+    for fault, route in product(FAULTS, ROUTES):
+        scores = [run[fault, route] for run in runs.values()]
+        cells = [
+            fault.title if route == DIRECT else "",
+            route,
+            spread([s.waited for s in scores], 1),
+            spread([s.waited_in_vain for s in scores], 1),
+            spread([s.hits for s in scores]),
+            spread([s.refused_during for s in scores]),
+            spread([s.refused_after for s in scores]),
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
     return lines
 
 
-def measures(s: Score) -> dict[str, float]:
+def medians(runs: Runs, fault: Fault, route: str) -> dict[str, float]:
+    scores = [run[fault, route] for run in runs.values()]
     return {
-        "seconds on failed calls": round(s.waited_in_vain, 1),
-        "calls that hit the fault": s.hits,
-        "healthy calls refused during it": s.refused_during,
-        "healthy calls refused after it": s.refused_after,
+        "seconds on failed calls": round(median(s.waited_in_vain for s in scores), 1),
+        "calls that hit the fault": median(s.hits for s in scores),
+        "healthy calls refused during it": median(s.refused_during for s in scores),
+        "healthy calls refused after it": median(s.refused_after for s in scores),
     }
 
 
-def shortfalls(scores: Scores) -> list[str]:
+def shortfalls(runs: Runs) -> list[str]:
     lines = []
     for fault in FAULTS:
-        ours, theirs = measures(scores[fault, FUSELINE]), measures(scores[fault, ENVOY])
+        ours, theirs = medians(runs, fault, FUSELINE), medians(runs, fault, ENVOY)
         found = [
             f"{what} ({figure} against {theirs[what]})"
             for what, figure in ours.items()
@@ -77,14 +96,17 @@ def shortfalls(scores: Scores) -> list[str]:
     return lines
 
 
-def method(calls: list[Call], envoy_version: str) -> list[str]:
+def method(seeds: list[int], envoy_version: str) -> list[str]:
     tools = sum(len(names) for server, names in MIX.items() if server != LLM)
     symptoms = " ".join(
         f"{f.title}: `{'/'.join(filter(None, [f.server, f.only]))}` {f.symptom.value}."
         for f in FAULTS
     )
+    schedules = ", ".join(f"seed {n} has {len(workload.schedule(n))} calls" for n in seeds)
     return [
-        f"Every row is one run of the same {len(calls)} calls (seed {workload.SEED}) in "
+        "Each figure is the median of one run for each seed, with the lowest and the highest where "
+        f"they differ. A seed gives every row the same schedule: {schedules}.",
+        "A run makes its calls in "
         f"{workload.DURATION:g} s, to {tools} tools on {len(MIX) - 1} MCP servers and "
         f"{len(MIX[LLM])} streamed models on one provider, all mocks. The fault lasts from "
         f"{workload.FAULT_BEGINS:g} s to {FAULT_ENDS:g} s. Calls overlap, each on a new "
@@ -99,7 +121,7 @@ def method(calls: list[Call], envoy_version: str) -> list[str]:
         "routing each tool or model to a cluster of its own is not measured.",
         "The servers count the calls that hit the fault. A healthy call is one that its server "
         "would have answered, so a direct client never has one refused. Refusals after the fault "
-        "depend on where in an ejection it ends, so another seed would shift them.",
+        "depend on where in an ejection it ends, so they shift with the seed.",
         "Failures that come at once cost a direct client little waiting, so there a breaker "
         "mainly spares the server.",
         "The hidden errors are JSON-RPC errors. Fuseline lets `isError` results through uncounted "
@@ -113,9 +135,10 @@ def bullets(items: list[str]) -> list[str]:
     ]
 
 
-def render(scores: Scores, calls: list[Call], envoy_version: str) -> str:
-    lines = ["## Outage comparison", "", *table(scores), ""]
-    if behind := shortfalls(scores):
-        lines += [f"Where Fuseline is worse than Envoy, level, or ahead by at most {MARGIN:.0%}:"]
+def render(runs: Runs, envoy_version: str) -> str:
+    lines = ["## Outage comparison", "", *table(runs), ""]
+    if behind := shortfalls(runs):
+        lead = f"ahead by at most {MARGIN:.0%}"
+        lines += [f"Where Fuseline's median is worse than Envoy's, level, or {lead}:"]
         lines += ["", *bullets(behind), ""]
-    return "\n".join([*lines, "Method:", "", *bullets(method(calls, envoy_version))])
+    return "\n".join([*lines, "Method:", "", *bullets(method(list(runs), envoy_version))])

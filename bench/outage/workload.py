@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 from enum import Enum
 
-SEED = 1
+SEEDS = (1, 2, 3)
 CALLS_PER_SECOND = 20
 THRESHOLD = 5
 
@@ -63,8 +63,8 @@ FAULTS = [
 ]
 
 
-def schedule() -> list[Call]:
-    chance = random.Random(SEED)
+def schedule(seed: int) -> list[Call]:
+    chance = random.Random(seed)
     targets = [(server, name) for server, names in MIX.items() for name in names]
     weights = [MIX[server][name] for server, name in targets]
     calls: list[Call] = []
