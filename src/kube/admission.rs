@@ -24,6 +24,8 @@ pub struct Request {
     operation: String,
     #[serde(default)]
     object: Value,
+    #[serde(default, rename = "oldObject")]
+    old_object: Value,
 }
 
 impl Request {
@@ -41,9 +43,17 @@ impl Request {
             let config_map = serde_json::from_value(self.object.clone()).map_err(config::Error::new)?;
             config::parse(&super::content(config_map)?, &config::Env::elsewhere())
         };
-        let is_edit = self.is_about("ConfigMap") && !self.object.is_null();
+        let is_edit = self.is_about("ConfigMap") && !self.object.is_null() && !self.leaves_content_alone();
         let refusal = is_edit.then(check).and_then(Result::err).map(|error| error.in_file(config::KEY));
         self.answer(refusal.map_or(Ok(Vec::new()), Err), &[])
+    }
+
+    /// Otherwise an invalid ConfigMap could never lose its label or a finalizer. One that gains a label is checked.
+    fn leaves_content_alone(&self) -> bool {
+        let (old, new) = (&self.old_object, &self.object);
+        let mut labels = new.pointer("/metadata/labels").and_then(Value::as_object).into_iter().flatten();
+        let had = |(name, value): (&String, &Value)| old["metadata"]["labels"].get(name) == Some(value);
+        !old.is_null() && ["data", "binaryData"].iter().all(|key| old.get(key) == new.get(key)) && labels.all(had)
     }
 
     fn is_about(&self, kind: &str) -> bool {

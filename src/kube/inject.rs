@@ -49,6 +49,7 @@ impl<'a> Injection<'a> {
         self.add_secrets(&mut additions.sidecar)?;
         self.set_up_redirect(&mut additions)?;
         self.warn(namespace, config_map);
+        self.warnings.extend(side_effects(self.pod, &additions.sidecar));
 
         let mut patch = Patch::new(self.pod);
         // The app's containers come first, while their indexes still hold.
@@ -77,7 +78,10 @@ impl<'a> Injection<'a> {
             .iter()
             .any(|kind| text(self.pod, &format!("/metadata/{kind}/fuseline.io~1inject")).eq_ignore_ascii_case("false"));
         let systems = ["/spec/os/name", "/spec/nodeSelector/kubernetes.io~1os"].map(|pointer| text(self.pod, pointer));
+        // A static pod's mirror only shows what its kubelet runs.
+        let is_mirror = self.pod.pointer("/metadata/annotations/kubernetes.io~1config.mirror").is_some();
         opted_out
+            || is_mirror
             || namespace == "kube-system"
             || self.template.excluded_namespaces.iter().any(|excluded| excluded == namespace)
             || systems.contains(&"windows")
@@ -188,6 +192,25 @@ impl<'a> Injection<'a> {
                 .push("this pod will not finish: a classic sidecar keeps running after the app exits".to_owned());
         }
     }
+}
+
+/// What the sidecar does to this pod that its author would not expect.
+fn side_effects(pod: &Value, sidecar: &Value) -> impl Iterator<Item = String> {
+    let is_guaranteed = |container: &Value| {
+        ["cpu", "memory"].iter().all(|resource| {
+            let [request, limit] =
+                ["requests", "limits"].map(|kind| quantity(text(container, &format!("/resources/{kind}/{resource}"))));
+            limit.is_some() && request.is_none_or(|request| Some(request) == limit)
+        })
+    };
+    let mut containers = items(pod, "/spec/initContainers").iter().chain(items(pod, "/spec/containers"));
+    let demoted = (containers.all(is_guaranteed) && !is_guaranteed(sidecar)).then(|| {
+        format!("the sidecar makes this Guaranteed pod Burstable; make its requests equal its limits with {PREFIX}cpu-limit and the like")
+    });
+    let exposed = (pod.pointer("/spec/hostNetwork") == Some(&Value::Bool(true))).then(|| {
+        "with hostNetwork, anything on the node can use the sidecar and its credentials, and only one fits".to_owned()
+    });
+    demoted.into_iter().chain(exposed)
 }
 
 fn has(list: &[Value], key: &str, item: &Value) -> bool {

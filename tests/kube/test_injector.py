@@ -115,6 +115,7 @@ def test_a_pull_secret_that_the_pod_has_is_not_repeated(start):
         (annotated({"inject": "false"}), "system"),
         (new_pod(os={"name": "windows"}), "system"),
         (new_pod(nodeSelector={"kubernetes.io/os": "windows"}), "system"),
+        (new_pod(annotations={"kubernetes.io/config.mirror": "1f"}), "system"),
         (new_pod(), "kube-system"),
         (new_pod(), "vault"),
     ],
@@ -205,6 +206,29 @@ def test_a_config_map_without_the_key_is_denied(injector):
 def test_variables_and_files_of_the_pod_are_not_checked(injector, upstream):
     response = injector.review(new_config_map(f"upstreams: {{a: {upstream}}}"))
     assert response["allowed"], response
+
+
+def test_an_invalid_config_map_can_lose_its_label_and_finalizers_but_not_gain_the_label(injector):
+    invalid = new_config_map("upstreams: 7")
+    unlabelled = {**invalid, "metadata": {"name": "fuseline"}}
+    finalized = {**invalid, "metadata": {**invalid["metadata"], "finalizers": ["example.com/keep"]}}
+    assert injector.review(unlabelled, old=invalid)["allowed"]
+    assert injector.review(invalid, old=finalized)["allowed"]
+    assert not injector.review(invalid, old=unlabelled)["allowed"]
+    assert not injector.review(new_config_map("upstreams: 8"), old=invalid)["allowed"]
+
+
+def test_the_host_network_gets_a_warning(injector):
+    assert "hostNetwork" in warnings(injector.review(new_pod(hostNetwork=True)))
+    assert not warnings(injector.review(new_pod(hostNetwork=False)))
+
+
+def test_a_guaranteed_pod_is_warned_unless_it_stays_so(injector):
+    equal = {"cpu-limit": "0.05", "memory-request": "256Mi"}
+    for annotations, is_warned in [({}, True), (equal, False)]:
+        pod = annotated(annotations)
+        pod["spec"]["containers"][0]["resources"] = {"limits": {"cpu": "1", "memory": "1Gi"}}
+        assert ("Burstable" in warnings(injector.review(pod))) == is_warned
 
 
 @pytest.mark.parametrize("body", ["", "{", "{}", '{"request": 7}'])

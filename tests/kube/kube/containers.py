@@ -83,7 +83,7 @@ class Injector(Process):
             response = connection.getresponse()
             return response.status, response.read()
 
-    def review(self, item, namespace="system"):
+    def review(self, item, namespace="system", old=None):
         kind, uid = item["kind"], str(uuid.uuid4())
         request = {
             "uid": uid,
@@ -91,9 +91,10 @@ class Injector(Process):
             "resource": {"group": "", "version": "v1", "resource": f"{kind.lower()}s"},
             "name": item["metadata"].get("name", ""),
             "namespace": namespace,
-            "operation": "CREATE",
+            "operation": "UPDATE" if old else "CREATE",
             "userInfo": {"username": "test"},
             "object": item,
+            "oldObject": old,
         }
         envelope = {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview"}
         path = "/mutate" if kind == "Pod" else "/validate"
