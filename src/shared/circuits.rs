@@ -166,7 +166,9 @@ impl<D: Directory> Follower<D> {
                 let is_open = tracked.circuit.status(clock::now()).state == State::Open;
                 (tracked.seen, tracked.owes) = (0, tracked.own.filter(|_| is_open).map(|_| Owed::Report));
             }
-            let is_of_use = listed.contains(field) || tracked.owes.is_some();
+            // A hold outlives a record that Redis loses, so a reset must still find it.
+            let is_held = || tracked.circuit.status(clock::now()).hold.is_some();
+            let is_of_use = listed.contains(field) || tracked.owes.is_some() || is_held();
             is_of_use && self.directory.field(&tracked.circuit).as_ref() == Some(field)
         });
         views.iter().for_each(|view| self.apply(view, false).unwrap_or_default());

@@ -95,3 +95,25 @@ async fn a_fleet_action_that_cannot_be_shared_is_refused_and_changes_nothing() {
     assert_eq!(control(&member, "api/open?fleet=true").await.status, 503);
     member.draw("api", &[200]).await;
 }
+
+#[tokio::test]
+async fn a_hold_that_redis_lost_still_ends_at_a_reset_whose_news_was_missed() {
+    let (redis, upstream) = (Redis::start().await, Upstream::obedient());
+    let fleet: [_; 2] = pods(upstreams(&upstream, "").with(redis.shared(""))).await;
+    act(&fleet[0], "api/open?fleet=true").await;
+    all_hold(&fleet, Some("open")).await;
+    // A pod reads the whole list when it reconnects.
+    redis.run(&["FLUSHALL"]).await;
+    redis.run(&["CONFIG", "RESETSTAT"]).await;
+    redis.run(&["CLIENT", "KILL", "TYPE", "pubsub"]).await;
+    let both_listed = async || redis.run(&["INFO", "commandstats"]).await.contains("hgetall:calls=2,");
+    eventually("both pods to read the list", both_listed).await;
+    catch_up(&fleet[0], &fleet[1]).await;
+    all_hold(&fleet, Some("open")).await;
+
+    fleet[1].signal(Signal::SIGSTOP);
+    redis.run(&["CLIENT", "KILL", "TYPE", "pubsub"]).await;
+    eventually("the reset", async || control(&fleet[0], "api/reset?fleet=true").await.status == 200).await;
+    fleet[1].signal(Signal::SIGCONT);
+    all_hold(&fleet, None).await;
+}
