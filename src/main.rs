@@ -21,6 +21,11 @@ mod telemetry;
 mod upstream;
 mod wire;
 
+/// Pingora allocates a 64 KiB buffer and some thirty small objects for each call, which is glibc's worst case.
+#[cfg(not(feature = "fuzz"))]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[cfg(not(feature = "fuzz"))]
 fn main() -> std::process::ExitCode {
     cli::main()

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Response, StatusCode, header};
+use http::{HeaderName, Response, StatusCode, header};
 
 use crate::config::Access;
 use crate::protocol::refusal;
@@ -36,8 +36,8 @@ pub fn check(head: &Parts, access: &Access, listener: SocketAddr) -> Result<(), 
 
 /// A page's images, scripts and links carry no `Origin`.
 pub(super) fn is_cross_site(head: &Parts) -> bool {
-    head.headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site")
-        && !head.headers.contains_key(header::ORIGIN)
+    static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+    head.headers.get(&FETCH_SITE).is_some_and(|site| site == "cross-site") && !head.headers.contains_key(header::ORIGIN)
 }
 
 pub(super) fn host_of(authority: &str) -> &str {

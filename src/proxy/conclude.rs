@@ -73,15 +73,20 @@ impl Exchange<'_> {
         }
     }
 
-    /// Also stops the work upstream, where closing the stream does not.
     fn time_out(&self, call: &Pending) -> (Finding, Trouble) {
         let finding = match self.upload.get() {
             _ if !self.sent => Finding::Unreachable(Reason::Connect),
             Upload::AwaitingCaller => Finding::Nothing,
             _ => Finding::Timeout,
         };
+        self.cancel(call, "Timed out");
+        (finding, Trouble::Timeout { limit: call.deadline.limit() })
+    }
+
+    /// Stops the work upstream, where closing the stream does not.
+    pub fn cancel(&self, call: &Pending, reason: &str) {
         if let Some(rpc) = call.call.rpc.as_ref().filter(|rpc| self.sent && rpc.is_cancelled_by_message())
-            && let Some((head, body)) = mcp::cancellation(self.request, &rpc.id)
+            && let Some((head, body)) = mcp::cancellation(self.request, &rpc.id, reason)
         {
             let (upstream, client) = (self.route.upstream.clone(), self.route.client().clone());
             let target = self.route.mailbox.as_ref().map_or(&self.route.target, |mailbox| &mailbox.target).clone();
@@ -91,7 +96,6 @@ impl Exchange<'_> {
                 drop(busy);
             });
         }
-        (finding, Trouble::Timeout { limit: call.deadline.limit() })
     }
 
     /// Prepares what the caller is told of one call.
@@ -120,6 +124,7 @@ impl Exchange<'_> {
     pub fn tell_in_stream(&mut self, call: &Pending, trouble: Trouble, framing: Framing) {
         let problem = call.problem(trouble, self.route.upstream, None);
         self.stake.iter_mut().for_each(|stake| stake.trouble = Some(trouble));
+        call.id().inspect(|id| self.give_up(id));
         self.outbox.extend(match (self.dialect, &call.call.rpc) {
             (Dialect::Llm(api), _) => Some(api.error_event(&problem, framing)),
             (_, rpc) => rpc.as_ref().map(|rpc| mcp::error_message(rpc, &problem, &self.table.config.mcp)),

@@ -169,7 +169,9 @@ impl<'a> Exchange<'a> {
             }
             stream.is_foreign = !matches!(self.dialect, Dialect::Mcp) && !event.data.is_empty();
         }
-        if matches!(self.dialect, Dialect::Mcp) {
+        if self.is_late_response(&event.data) {
+            return Some(Bytes::new());
+        } else if matches!(self.dialect, Dialect::Mcp) {
             stream.resumption.follow(&event);
         }
         self.dialect.read_event(&event, |signal| self.heed(signal, now));
@@ -223,6 +225,9 @@ impl<'a> Exchange<'a> {
             } else {
                 call.settle(Finding::Cut, |_| 0, now);
                 self.tell_in_stream(&call, Trouble::Cut, stream.framing);
+                if stream.resumption.is_offered() {
+                    self.cancel(&call, "The stream broke");
+                }
             }
         }
         if only_listened && ended.is_err() {

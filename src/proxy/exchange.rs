@@ -43,6 +43,8 @@ pub struct Exchange<'a> {
     pub failure: Option<Box<http::Response<Bytes>>>,
     /// What the server has asked and the client has not answered.
     pub questions: Vec<Id>,
+    /// The calls that the proxy has answered in the stream, and the server has not.
+    pub given_up: Vec<Id>,
     pub notes_read: u64,
     /// Whether the request may have reached the upstream.
     pub sent: bool,
@@ -157,14 +159,14 @@ impl Conversation<'_> {
             outbox: Vec::new(),
             failure: None,
             questions: Vec::new(),
+            given_up: Vec::new(),
             sent: false,
             stake,
         };
         let may_queue = exchange.route.upstream.config.is_limited && exchange.payload.is_whole;
-        let admitted = tokio::select! {
-            biased;
-            admitted = exchange.admit(description.calls) => admitted,
-            () = self.body.hung_up(), if may_queue => Err(Stop::CallerGone),
+        let admitted = match may_queue {
+            true => Box::pin(exchange.admit_while_present(description.calls, self.body)).await,
+            false => exchange.admit(description.calls).await,
         };
         let ended = match admitted {
             Ok(()) => exchange.send(self.body).await,
@@ -184,6 +186,15 @@ impl Conversation<'_> {
 }
 
 impl Exchange<'_> {
+    /// A caller that leaves gives up its place in a queue.
+    async fn admit_while_present(&mut self, calls: SmallVec<[Call; 1]>, body: &mut RequestBody) -> Result<(), Stop> {
+        tokio::select! {
+            biased;
+            admitted = self.admit(calls) => admitted,
+            () = body.hung_up() => Err(Stop::CallerGone),
+        }
+    }
+
     async fn admit(&mut self, calls: SmallVec<[Call; 1]>) -> Result<(), Stop> {
         let now = clock::now();
         for note in std::mem::take(&mut self.envelope.notes) {
@@ -192,6 +203,8 @@ impl Exchange<'_> {
         if !self.resume() {
             self.take_permits(calls, now).await?;
         }
+        let longest = self.route.mailbox.as_ref().and(self.calls.iter().max_by_key(|call| call.deadline.at()));
+        let longest = longest.map(|call| call.deadline.clone());
         self.hand_over();
         // What is left of the request needs a deadline too.
         if self.calls.is_empty()
@@ -199,7 +212,12 @@ impl Exchange<'_> {
         {
             let read_only = self.request.method.is_safe()
                 || (!self.handed_over.is_empty() && self.handed_over.iter().all(|call| call.read_only));
-            self.calls.push(Pending::unguarded(read_only, self.dialect, self.route.upstream, now));
+            let mut rest = Pending::unguarded(read_only, self.dialect, self.route.upstream, now);
+            // A 2024 server may answer the POST only when its tool ends.
+            if let Some(longer) = longest.filter(|longest| longest.at() > rest.deadline.at()) {
+                rest.deadline = longer;
+            }
+            self.calls.push(rest);
         }
         Ok(())
     }

@@ -88,8 +88,9 @@ async fn probe(
             // Enough to lose a session, and go through every revision again.
             for _ in 0..5 {
                 let (head, body) = heartbeat.request().ok_or(Reason::RpcError)?;
-                if let Some(healthy) = heartbeat.read(&client.fetch(&head, &target, &edits, body, check.timeout).await?)
-                {
+                let response =
+                    client.fetch_until(&head, &target, &edits, body, check.timeout, heartbeat.is_enough()).await?;
+                if let Some(healthy) = heartbeat.read(&response) {
                     return healthy.then_some(()).ok_or(Reason::RpcError);
                 }
             }

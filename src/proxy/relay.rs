@@ -39,7 +39,7 @@ impl Exchange<'_> {
         }
 
         let framing = Framing::of(head.headers.media_type());
-        let length = download.length();
+        let length = download.length;
         let answer = self.calls.first().map_or(Answer::Head, |pending| pending.call.answer);
         let coding = Coding::of(&head.headers);
         match (framing, answer) {
@@ -130,7 +130,7 @@ impl Exchange<'_> {
         download: &mut Download,
         allowance: &mut Allowance,
     ) -> Result<Result<Bytes, Bytes>, Stop> {
-        let declared = if let Length::Known(length) = download.length() { length as usize } else { 0 };
+        let declared = if let Length::Known(length) = download.length { length as usize } else { 0 };
         let mut gathered = Gathered::default();
         loop {
             if !allowance.resize(declared.max(gathered.len())) {
@@ -175,7 +175,7 @@ impl Exchange<'_> {
     }
 
     async fn pass(&mut self, download: &mut Download, beginning: Bytes) -> Result<(), Stop> {
-        self.start(download, download.length(), &[])?;
+        self.start(download, download.length, &[])?;
         let now = clock::now();
         for call in self.calls.iter_mut().filter(|call| call.call.answer != Answer::FirstToken) {
             call.deadline.delivered(now);
@@ -186,7 +186,13 @@ impl Exchange<'_> {
 
     /// Forwards each piece as it comes, under `idle`.
     pub async fn pass_body(&mut self, download: &mut Download, mut piece: Bytes) -> Result<(), Stop> {
+        let mut passed = 0;
         while !download.is_done() {
+            passed += piece.len() as u64;
+            if download.length == Length::Known(passed) {
+                // An HTTP/2 stream may end later than its body, and the caller need not wait for that.
+                self.settle_all(Finding::Answered);
+            }
             self.write(piece).await?;
             piece = Bytes::new();
             let Some(next) = self.wait(download.next()).await?? else { break };

@@ -111,14 +111,15 @@ fn climbs_out(path: &str) -> bool {
 impl<'a> Route<'a> {
     pub fn by_host(upstream: &'a Arc<Upstream>, client: &'a Arc<Client>, path: &str) -> Self {
         let target = if path.starts_with(['/', '*']) { path.to_owned() } else { format!("/{path}") };
+        let mailbox = upstream.sessions.mailbox(&target);
         Self {
             upstream,
             own_client: client,
             endpoint: None,
             diverted_from: None,
             by_name: false,
-            mailbox: upstream.sessions.mailbox(&target),
-            target,
+            target: mailbox.as_ref().map_or(target, |mailbox| mailbox.target.clone()),
+            mailbox,
         }
     }
 

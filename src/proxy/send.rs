@@ -1,5 +1,6 @@
 //! Gets a connection, and runs the upload and the download side by side.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use http::{HeaderValue, Method, header};
@@ -7,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::Upstream;
 use super::exchange::{Exchange, Stop};
-use super::payload::{self, Upload};
+use super::payload::{self, Payload, Upload};
 use crate::breaker::Reason;
 use crate::clock;
 use crate::config::Protocol;
@@ -80,11 +81,16 @@ impl Exchange<'_> {
         let (mut sink, mut download) = connection.send(&outbound).map_err(|error| unanswered(error, reused))?;
         self.sent = true;
 
-        let uploading = payload::upload(self.payload.held.clone(), self.payload.is_whole, body, &mut sink, self.upload);
-        let received = tokio::select! {
-            biased;
-            () = uploading => Err(Stop::CallerGone),
-            received = self.receive(&mut download, reused) => received,
+        let received = {
+            // Pinned first, or `select!` would copy both.
+            let Payload { held, is_whole, .. } = &self.payload;
+            let uploading = pin!(payload::upload(held.clone(), *is_whole, body, &mut sink, self.upload));
+            let receiving = pin!(self.receive(&mut download, reused));
+            tokio::select! {
+                biased;
+                () = uploading => Err(Stop::CallerGone),
+                received = receiving => received,
+            }
         };
         match received {
             Ok(()) if self.reply.status() == Some(http::StatusCode::SWITCHING_PROTOCOLS) => {

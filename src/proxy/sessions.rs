@@ -98,10 +98,21 @@ impl Sessions {
         unread.filter(|posted| posted.session == session).map(|posted| (posted.at, posted.note.clone())).collect()
     }
 
-    pub fn open_mailbox(self: &Arc<Self>, visible: String, target: String, endpoint: Option<Arc<Endpoint>>) -> Inbox {
+    pub fn open_mailbox(
+        self: &Arc<Self>,
+        mut visible: String,
+        target: String,
+        endpoint: Option<Arc<Endpoint>>,
+    ) -> Inbox {
         let (sender, receiver) = mpsc::channel(1024);
+        let mut mailboxes = self.mailboxes.write();
+        // A server may give every stream one URL, and tell its sessions apart by a header.
+        if mailboxes.contains_key(&visible) {
+            let separator = if visible.contains('?') { '&' } else { '?' };
+            visible = format!("{visible}{separator}fuseline-stream={:x}", fastrand::u64(..));
+        }
         let mailbox = Arc::new(Mailbox { visible, target, endpoint, sender });
-        self.mailboxes.write().insert(mailbox.visible.clone(), mailbox.clone());
+        mailboxes.insert(mailbox.visible.clone(), mailbox.clone());
         self.mailbox_count.fetch_add(1, Relaxed);
         Inbox { mailbox, receiver, sessions: self.clone() }
     }
@@ -133,10 +144,7 @@ impl Sessions {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let mut mailboxes = self.sessions.mailboxes.write();
-        if mailboxes.get(&self.mailbox.visible).is_some_and(|current| Arc::ptr_eq(current, &self.mailbox)) {
-            mailboxes.remove(&self.mailbox.visible);
-        }
+        self.sessions.mailboxes.write().remove(&self.mailbox.visible);
         self.sessions.mailbox_count.fetch_sub(1, Relaxed);
     }
 }

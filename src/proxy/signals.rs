@@ -5,7 +5,7 @@ use super::pending::Pending;
 use super::sessions::Mail;
 use crate::breaker::Time;
 use crate::clock;
-use crate::protocol::mcp::{Id, Note};
+use crate::protocol::mcp::{self, Id, Note};
 use crate::protocol::{Dialect, Signal};
 
 impl Exchange<'_> {
@@ -71,11 +71,31 @@ impl Exchange<'_> {
                     let Some(call) = self.call_with(&id) else { continue };
                     call.settle(finding, |_| 0, clock::now());
                     call.owed = false;
-                    self.outbox.extend(message);
+                    if let Some(message) = message {
+                        self.outbox.push(message);
+                        self.give_up(&id);
+                    }
                 }
                 self.forget_answered();
             }
         }
+    }
+
+    /// The proxy has answered this call on a stream that goes on.
+    pub fn give_up(&mut self, id: &Id) {
+        const MAX_GIVEN_UP: usize = 256;
+        if self.given_up.len() == MAX_GIVEN_UP {
+            self.given_up.remove(0);
+        }
+        self.given_up.push(id.clone());
+    }
+
+    /// Clients report a second response to one id as an error.
+    pub fn is_late_response(&mut self, message: &[u8]) -> bool {
+        let id = (!self.given_up.is_empty()).then(|| mcp::answered_id(message)).flatten();
+        let id = id.filter(|id| self.call_with(id).is_none());
+        let position = id.and_then(|id| self.given_up.iter().position(|given_up| *given_up == id));
+        position.map(|position| self.given_up.remove(position)).is_some()
     }
 
     pub fn read_notes(&mut self) {
@@ -102,6 +122,8 @@ impl Exchange<'_> {
 
     fn ask(&mut self, question: Id, at: Time) {
         const MAX_QUESTIONS: usize = 64;
+        // The result will depend on the reply, which is no part of the cache's key.
+        self.stake.iter_mut().for_each(|stake| stake.wants_result = false);
         let mut waiting = self.calls.iter_mut().filter(|call| call.owed && call.id().is_some()).peekable();
         if waiting.peek().is_some() && self.questions.len() < MAX_QUESTIONS && !self.questions.contains(&question) {
             waiting.for_each(|call| call.deadline.pause(at));

@@ -21,6 +21,19 @@ impl Client {
         body: Bytes,
         limit: Duration,
     ) -> Result<Response<Bytes>, Reason> {
+        self.fetch_until(head, target, edits, body, limit, |_| head.method.is_safe()).await
+    }
+
+    /// An event stream need never end, so it is read only until it `is_enough`.
+    pub async fn fetch_until(
+        &self,
+        head: &RequestHeader,
+        target: &str,
+        edits: &[Edit<'_>],
+        body: Bytes,
+        limit: Duration,
+        mut is_enough: impl FnMut(&[u8]) -> bool,
+    ) -> Result<Response<Bytes>, Reason> {
         let deadline = tokio::time::Instant::now() + limit;
         let leg = self.connect(Wants::default(), limit).await?;
         leg.lease.inspect(super::Lease::retire);
@@ -31,8 +44,10 @@ impl Client {
             sink.finish(body, None).await?;
             download.read_head().await.map_err(|_| Broken)?;
             let mut answer = Vec::new();
-            let listens = head.method.is_safe() && download.head()?.headers.media_type() == "text/event-stream";
-            while !listens && let Some(piece) = download.next().await? {
+            let is_stream = download.head()?.headers.media_type() == "text/event-stream";
+            while !(is_stream && is_enough(&answer))
+                && let Some(piece) = download.next().await?
+            {
                 (answer.len() < MAX_ANSWER).then(|| answer.extend_from_slice(&piece)).ok_or(Broken)?;
             }
             Ok(Response::from_parts(download.head()?.as_owned_parts(), answer.into()))

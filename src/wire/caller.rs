@@ -5,7 +5,7 @@ use http::{HeaderMap, Method, Version, header};
 use pingora_core::protocols::http::v1::server::HttpSession;
 
 use super::sized::SizedBody;
-use super::socket::Reader;
+use super::socket::{Keep, Reader};
 use super::{Broken, HeadersExt, Length, Reply, RequestHeader, ResponseHeader, Sink, Socket};
 
 pub struct Caller {
@@ -18,12 +18,13 @@ pub struct RequestBody {
     pub(super) source: Source,
     pub length: Length,
     trailers: Option<HeaderMap>,
+    /// After a framing error a session says that the body is done, and would take the rest for a request.
+    is_broken: bool,
 }
 
-#[expect(clippy::large_enum_variant, reason = "boxing the common case would cost each call an allocation")]
 pub(super) enum Source {
-    Http1 { session: HttpSession, head: usize },
     Sized(SizedBody),
+    Chunked(Box<HttpSession>),
     Http2(h2::RecvStream),
     Taken,
 }
@@ -54,10 +55,8 @@ impl Caller {
     pub fn take_socket(&mut self) -> Option<Socket> {
         let source = std::mem::replace(&mut self.body.source, Source::Taken);
         let sink = std::mem::replace(&mut self.reply.sink, Sink::Closed);
-        let (Source::Http1 { session, head }, Sink::Http1(output)) = (source, sink) else { return None };
-        let mut reader = Reader::back_from(session.into_inner())?;
-        reader.rewind_to(head);
-        Some(Socket { reader, writer: output.writer })
+        let (Source::Sized(body), Sink::Http1(output)) = (source, sink) else { return None };
+        Some(Socket { reader: body.reader, writer: output.writer })
     }
 }
 
@@ -66,29 +65,57 @@ impl Caller {
 pub(super) fn upgrade(head: &RequestHeader) -> Option<&http::HeaderValue> {
     let protocol = head.headers.get(header::UPGRADE)?;
     let asks = head.version == Version::HTTP_11 && head.headers.lists(header::CONNECTION, "upgrade");
-    (asks && head.method == Method::GET && !head.headers.lists(header::UPGRADE, "h2c")).then_some(protocol)
+    let may = head.method == Method::GET && !head.headers.contains_key(header::TRANSFER_ENCODING);
+    (asks && may && !head.headers.lists(header::UPGRADE, "h2c")).then_some(protocol)
 }
 
 pub fn asks_to_upgrade(head: &RequestHeader) -> bool {
     upgrade(head).is_some()
 }
 
+/// `GET /`, which costs no allocation.
+pub(super) fn blank_head() -> RequestHeader {
+    http::Request::new(()).into_parts().0.into()
+}
+
 impl RequestBody {
-    pub(super) fn new(source: Source, headers: &HeaderMap) -> Self {
-        let length = match (&source, headers.content_length()) {
-            (Source::Http2(_), Some(_)) if headers.contains_key(header::TRAILER) => Length::Unknown,
-            (_, Some(length)) => Length::Known(length),
-            (Source::Http2(stream), None) if !stream.is_end_stream() => Length::Unknown,
-            _ if headers.contains_key(header::TRANSFER_ENCODING) => Length::Unknown,
-            _ => Length::Absent,
+    /// Takes the head out of a session that has just read it. Only a chunked body needs the session any longer.
+    pub(super) fn http1(
+        mut session: Box<HttpSession>,
+        head_size: usize,
+        length: Length,
+    ) -> Option<(RequestHeader, Self)> {
+        let is_chunked = length == Length::Unknown && session.req_header().method != Method::CONNECT;
+        if is_chunked {
+            // The session learns the body's framing from the head, so it must do that first.
+            session.is_body_done();
+            Reader::of(session.stream())?.keep(Keep::Tail);
+        }
+        let head = std::mem::replace(session.req_header_mut(), blank_head());
+        let source = if is_chunked {
+            Source::Chunked(session)
+        } else {
+            let mut reader = Reader::back_from(session.into_inner())?;
+            reader.rewind_to(head_size);
+            Source::Sized(SizedBody { reader, left: if let Length::Known(length) = length { length } else { 0 } })
         };
-        Self { source, length, trailers: None }
+        Some((head, Self { source, length, trailers: None, is_broken: false }))
+    }
+
+    pub(super) fn http2(stream: h2::RecvStream, headers: &HeaderMap) -> Self {
+        let length = match headers.content_length() {
+            Some(length) if !headers.contains_key(header::TRAILER) => Length::Known(length),
+            None if stream.is_end_stream() => Length::Absent,
+            _ => Length::Unknown,
+        };
+        Self { source: Source::Http2(stream), length, trailers: None, is_broken: false }
     }
 
     /// Cancel-safe. A piece may be empty.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
         match &mut self.source {
-            Source::Http1 { session, .. } => Ok(session.read_body_bytes().await?),
+            _ if self.is_broken => Err(Broken),
+            Source::Chunked(session) => Ok(session.read_body_bytes().await.inspect_err(|_| self.is_broken = true)?),
             Source::Http2(stream) => super::next_frame(stream, &mut self.trailers).await,
             Source::Sized(body) => body.next().await,
             Source::Taken => Ok(None),
@@ -106,7 +133,7 @@ impl RequestBody {
 
     pub fn is_done(&mut self) -> bool {
         match &mut self.source {
-            Source::Http1 { session, .. } => session.is_body_done(),
+            Source::Chunked(session) => !self.is_broken && session.is_body_done(),
             Source::Http2(stream) => stream.is_end_stream(),
             Source::Sized(body) => body.left == 0,
             Source::Taken => true,
@@ -115,8 +142,7 @@ impl RequestBody {
 
     pub fn trailers(&self) -> Option<HeaderMap> {
         match &self.source {
-            _ if self.length != Length::Unknown => self.trailers.clone(),
-            Source::Http1 { session, .. } => Reader::of(session.stream())?.trailers(),
+            Source::Chunked(session) => Reader::of(session.stream())?.trailers(),
             _ => self.trailers.clone(),
         }
     }
@@ -124,7 +150,11 @@ impl RequestBody {
     /// Discards what is left of the body, and ends when an HTTP/1.1 caller closes its connection.
     pub async fn hung_up(&mut self) {
         match &mut self.source {
-            Source::Http1 { session, .. } => while session.read_body_or_idle(false).await.is_ok() {},
+            Source::Chunked(session) => {
+                while !self.is_broken {
+                    self.is_broken = session.read_body_or_idle(false).await.is_err();
+                }
+            }
             Source::Sized(body) => body.hung_up().await,
             _ => std::future::pending().await,
         }

@@ -35,12 +35,19 @@ impl HeadersExt for HeaderMap {
     }
 
     fn content_length(&self) -> Option<u64> {
-        self.text(header::CONTENT_LENGTH)?.split(',').next()?.trim().parse().ok()
+        number(tokens(self.get(header::CONTENT_LENGTH)?).next()?)
     }
 
     fn media_type(&self) -> &str {
-        self.text(header::CONTENT_TYPE).and_then(|value| value.split(';').next()).unwrap_or_default().trim()
+        let value = self.text(header::CONTENT_TYPE).unwrap_or_default();
+        value.bytes().position(|byte| byte == b';').and_then(|end| value.get(..end)).unwrap_or(value).trim_ascii()
     }
+}
+
+/// Digits alone: `parse` would take a sign too.
+pub(super) fn number(digits: &[u8]) -> Option<u64> {
+    let shift_in = |sum: u64, digit: &u8| sum.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into());
+    digits.iter().try_fold(0, shift_in).filter(|_| !digits.is_empty())
 }
 
 fn tokens(value: &HeaderValue) -> impl Iterator<Item = &[u8]> {

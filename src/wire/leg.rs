@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use http::uri::Scheme;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 use pingora_core::protocols::http::v1::client::HttpSession;
 
 use super::headers::{Crossing, put, put_header};
@@ -54,12 +54,13 @@ pub enum SendError {
 pub struct Download {
     source: Source,
     headless: bool,
+    /// As the body should be framed for the caller, once the head has come.
+    pub length: Length,
     trailers: Option<HeaderMap>,
 }
 
-#[expect(clippy::large_enum_variant, reason = "boxing the common case would cost each call an allocation")]
 enum Source {
-    Http1 { session: HttpSession, head: usize },
+    Http1 { session: Box<HttpSession>, head: usize },
     Awaited(ResponseFuture),
     Http2(Box<ResponseHeader>, h2::RecvStream),
 }
@@ -114,7 +115,7 @@ impl Connection {
                 }
                 out.extend_from_slice(b"\r\n");
                 reader.start_head();
-                (Sink::Http1(output), Source::Http1 { session: HttpSession::new(reader), head: 0 })
+                (Sink::Http1(output), Source::Http1 { session: Box::new(HttpSession::new(reader)), head: 0 })
             }
             Self::Http2(mut handle) => {
                 let uri = Uri::builder().scheme(if request.secure { Scheme::HTTPS } else { Scheme::HTTP });
@@ -131,7 +132,8 @@ impl Connection {
                 (if empty { Sink::Closed } else { Sink::Http2(stream) }, Source::Awaited(response))
             }
         };
-        Ok((sink, Download { source, headless: matches!(head.method, Method::HEAD | Method::CONNECT), trailers: None }))
+        let headless = matches!(head.method, Method::HEAD | Method::CONNECT);
+        Ok((sink, Download { source, headless, length: Length::Absent, trailers: None }))
     }
 }
 
@@ -145,27 +147,28 @@ impl Download {
                 *head +=
                     read.map_err(|_| if reader.taped() == 0 { SendError::Closed } else { SendError::Malformed })?;
                 let response = session.resp_header().filter(|_| *head <= MAX_HEAD).ok_or(SendError::Malformed)?;
-                if self.headless && !response.status.is_informational() {
-                    return Ok(());
+                if response.status == StatusCode::SWITCHING_PROTOCOLS {
+                    break;
                 } else if !response.status.is_informational() {
-                    // Unannounced trailers are dropped: finding them would tax every token stream.
-                    reader.keep(if response.headers.contains_key(header::TRAILER) {
-                        Keep::Tail
-                    } else {
-                        Keep::Nothing
-                    });
-                    return Ok(());
-                } else if response.status == StatusCode::SWITCHING_PROTOCOLS {
-                    return Ok(());
+                    if !self.headless {
+                        // Unannounced trailers are dropped: finding them would tax every token stream.
+                        reader.keep(if response.headers.contains_key(header::TRAILER) {
+                            Keep::Tail
+                        } else {
+                            Keep::Nothing
+                        });
+                    }
+                    break;
                 }
             },
             Source::Awaited(response) => {
                 let (head, stream) = response.await.map_err(|error| send_error(&error))?.into_parts();
                 self.source = Source::Http2(Box::new(head.into()), stream);
-                Ok(())
             }
-            Source::Http2(..) => Ok(()),
+            Source::Http2(..) => {}
         }
+        self.length = self.framing();
+        Ok(())
     }
 
     pub fn head(&self) -> Result<&ResponseHeader, Broken> {
@@ -176,8 +179,7 @@ impl Download {
         }
     }
 
-    /// As it should be framed for the caller. Ask before reading the body.
-    pub fn length(&self) -> Length {
+    fn framing(&self) -> Length {
         let Ok(head) = self.head() else { return Length::Absent };
         let may_trail = head.version == http::Version::HTTP_2 && head.headers.contains_key(header::TRAILER);
         match (&self.source, head.headers.content_length()) {
@@ -192,9 +194,7 @@ impl Download {
     /// Whether a body that was cut looks the same as one that ended.
     pub fn ends_by_closing(&self) -> bool {
         let unframed = |head: &ResponseHeader| !head.headers.contains_key(header::TRANSFER_ENCODING);
-        matches!(self.source, Source::Http1 { .. })
-            && self.length() == Length::Unknown
-            && self.head().is_ok_and(unframed)
+        matches!(self.source, Source::Http1 { .. }) && self.length == Length::Unknown && self.head().is_ok_and(unframed)
     }
 
     /// Cancel-safe. A piece may be empty.
@@ -228,7 +228,8 @@ impl Download {
     pub async fn recycle(self, sink: Sink) -> Option<(Http1, Option<Duration>)> {
         let (Source::Http1 { mut session, head }, Sink::Http1(output)) = (self.source, sink) else { return None };
         let response = session.resp_header()?;
-        let idle = response.headers.text("keep-alive").and_then(idle_limit);
+        static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+        let idle = response.headers.text(&KEEP_ALIVE).and_then(idle_limit);
         let reader = if self.headless {
             // The session did not see the request, and waits for a body that will not come.
             let lasts =

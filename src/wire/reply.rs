@@ -10,7 +10,7 @@ use http::{HeaderMap, Method, StatusCode, Version, header};
 
 use super::headers::{Crossing, put, put_header};
 use super::sink::Output;
-use super::socket::Writer;
+use super::socket::{Reader, Socket, Writer};
 use super::{Broken, Drain, Edit, HeadersExt, Held, Length, RequestHeader, ResponseHeader, Sink};
 
 pub struct Reply {
@@ -174,6 +174,11 @@ impl Reply {
             _ => Poll::Pending,
         })
         .await;
+    }
+
+    pub(super) fn into_socket(self, reader: Box<Reader>) -> Option<Socket> {
+        let Sink::Http1(output) = self.sink else { return None };
+        Some(Socket { reader, writer: output.writer })
     }
 
     pub(super) fn is_finished(&self) -> bool {

@@ -1,5 +1,5 @@
-//! A large request body of known length, read straight from the socket. Through a session each
-//! byte of a long prompt would be copied twice more.
+//! A request body of known length, read straight from the socket. Through a session each byte
+//! would be copied twice more.
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::AsyncReadExt;
@@ -7,8 +7,6 @@ use tokio::io::AsyncReadExt;
 use super::Broken;
 use super::socket::Reader;
 
-/// Smaller bodies mostly arrive with their head.
-pub const FROM: u64 = 16 << 10;
 const PIECE: u64 = 64 << 10;
 
 pub struct SizedBody {
@@ -22,7 +20,12 @@ impl SizedBody {
         if self.left == 0 {
             return Ok(None);
         }
-        let mut piece = BytesMut::with_capacity(self.reader.unread_len().unwrap_or(self.left.min(PIECE) as usize));
+        let arrived = self.reader.take_unread(usize::try_from(self.left).unwrap_or(usize::MAX));
+        if !arrived.is_empty() {
+            self.left -= arrived.len() as u64;
+            return Ok(Some(arrived));
+        }
+        let mut piece = BytesMut::with_capacity(self.left.min(PIECE) as usize);
         self.read_into(&mut piece).await?;
         Ok(Some(piece.freeze()))
     }
@@ -39,7 +42,7 @@ impl SizedBody {
         while let Ok(Some(_)) = self.next().await {}
         if let Ok(byte) = self.reader.read_u8().await {
             // The next request has begun.
-            self.reader.unread(&[byte]);
+            self.reader.unread(vec![byte].into());
             std::future::pending().await
         }
     }

@@ -33,7 +33,7 @@ pub(super) struct Reader {
 }
 
 /// A copy of what a session read, for what Pingora does not hand on: trailers, and the bytes
-/// that follow an upgrade.
+/// that follow a head.
 #[derive(Default)]
 struct Tape {
     keep: Keep,
@@ -115,18 +115,21 @@ impl Reader {
         self.tape.lock().bytes.len()
     }
 
-    pub fn unread_len(&self) -> Option<usize> {
-        Some(self.unread.len()).filter(|length| *length > 0)
+    pub fn take_unread(&mut self, most: usize) -> Bytes {
+        if most < self.unread.len() { self.unread.split_to(most) } else { std::mem::take(&mut self.unread) }
     }
 
-    pub fn unread(&mut self, bytes: &[u8]) {
-        self.unread = [bytes, &self.unread].concat().into();
+    pub fn unread(&mut self, bytes: Bytes) {
+        self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
     }
 
     /// Gives back all that the session read after the head.
     pub fn rewind_to(&mut self, head: usize) {
-        let tape = std::mem::take(self.tape.get_mut());
-        self.unread(tape.bytes.get(head..).unwrap_or_default());
+        let mut read = Bytes::from(std::mem::take(self.tape.get_mut()).bytes);
+        if head < read.len() {
+            read.advance(head);
+            self.unread(read);
+        }
     }
 
     /// Whether an idle connection has neither closed nor spoken. It costs no system call.

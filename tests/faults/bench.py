@@ -24,6 +24,8 @@ class Capped(Proxy):
         # Relative, since stacks and the allocator's reserves count though they are untouched.
         self.limit(resource.RLIMIT_DATA, self.memory("VmData") + HEADROOM)
         self.limit(resource.RLIMIT_CORE, 0)
+        # The allocator's reserves could hold far more than that, so the peak is checked too.
+        self._cap = self.memory("VmRSS") + HEADROOM
 
     def limit(self, which, soft):
         """Returns the limit that it replaces."""
@@ -67,6 +69,7 @@ class Capped(Proxy):
         """Then forgets it, or a long run would fill the test's own memory."""
         assert self.running, self.tail()
         assert not [line for line in self._output if "panicked" in line]
+        assert self.memory("VmHWM") <= self._cap
         del self._output[:-40], self._records[:]
 
 

@@ -1,5 +1,7 @@
 //! The corners of HTTP/1.1: upgrades, interim responses and the ways to delimit a body.
 
+use std::time::Duration;
+
 use tokio::time::sleep;
 
 use crate::support::raw::{self, Listener, Socket};
@@ -115,6 +117,8 @@ async fn a_request_with_ambiguous_framing_is_refused() {
         &["Content-Length: 5, 4"],
         &["Content-Length: -5"],
         &["Content-Length: five"],
+        &["Content-Length: +5"],
+        &["Content-Length: 18446744073709551621"],
         &["Transfer-Encoding: chunked, identity"],
         &["Transfer-Encoding : chunked"],
         &["Content-Length: 5", "Host: 127.0.0.1"],
@@ -152,4 +156,33 @@ async fn a_malformed_response_is_a_502() {
         server.send(response).await;
         assert_eq!(call.await.unwrap().status, 502, "{response}");
     }
+}
+
+#[tokio::test]
+async fn what_follows_a_malformed_chunk_is_never_a_request() {
+    let upstream = Upstream::echo();
+    let proxy = Proxy::api(&upstream, "").await;
+    // The proxy answers this one without reading its body.
+    let mut caller = Socket::open(proxy.address, raw::request("POST /nosuch", &["Transfer-Encoding: chunked"])).await;
+    assert_eq!(caller.status().await, 404);
+    caller.send("zz\r\n").await;
+    sleep(Duration::from_millis(100)).await;
+    caller.try_send(raw::request("DELETE /api", &["Connection: close"])).await;
+    assert!(!caller.rest().await.contains("HTTP/1.1") && upstream.requests().is_empty());
+}
+
+#[tokio::test]
+async fn pipelined_requests_keep_their_own_bodies_at_any_size() {
+    let upstream = Upstream::echo();
+    let proxy = Proxy::api(&upstream, "").await;
+    let bodies = [0, 1, 3900, 4096, 70_000, 2].map(|size| "x".repeat(size));
+    let mut all = String::new();
+    for body in &bodies {
+        all += &(raw::request("PUT /api", &[&format!("Content-Length: {}", body.len())]) + body);
+        all += &(raw::request("PUT /api", &["Transfer-Encoding: chunked"]) + "1\r\nc\r\n0\r\n\r\n");
+    }
+    Socket::open(proxy.address, all + &raw::request("GET /api", &["Connection: close"])).await.rest().await;
+    let received: Vec<_> = upstream.requests().iter().map(|request| request.body.to_vec()).collect();
+    let sent: Vec<_> = bodies.iter().flat_map(|body| [body.as_bytes(), b"c"]).chain([&b""[..]]).collect();
+    assert!(received == sent, "{:?}", received.iter().map(Vec::len).collect::<Vec<_>>());
 }

@@ -10,7 +10,8 @@ use crate::protocol::{Event, Problem, Signal};
 pub static API: Api = Api { protocol: Protocol::Gemini, recognise, read_event, error_body, error_event: "", say };
 
 fn recognise(path: &str) -> Option<Operation<'_>> {
-    let (resource, action) = path.rsplit_once(':').or_else(|| path.rsplit_once("%3A"))?;
+    let (resource, action) =
+        path.rsplit_once(':').or_else(|| path.contains('%').then(|| path.rsplit_once("%3A"))?)?;
     let streams = match action {
         "streamGenerateContent" => true,
         "generateContent" | "embedContent" | "batchEmbedContents" => false,

@@ -17,7 +17,7 @@ pub static API: Api = Api {
 };
 
 fn recognise(path: &str) -> Option<Operation<'_>> {
-    match path.rsplit_once("/api/")?.1 {
+    match path.rsplit_once('/').filter(|(parent, _)| parent.ends_with("/api"))?.1 {
         "chat" | "generate" => Some(Operation { model: None, streams: true }),
         "embed" | "embeddings" => Some(Operation::default()),
         _ => None,

@@ -66,6 +66,19 @@ impl Heartbeat {
         Some((head, body.to_string().into()))
     }
 
+    /// Says of a growing event stream whether it holds what the request was for.
+    pub fn is_enough(&self) -> impl FnMut(&[u8]) -> bool + use<> {
+        let awaits_response = !matches!(self, Self::Listen | Self::Initialized(_));
+        let (mut splitter, mut seen) = (Splitter::new(Framing::Sse), 0);
+        move |stream| {
+            splitter.push(Bytes::copy_from_slice(
+                stream.get(std::mem::replace(&mut seen, stream.len())..).unwrap_or_default(),
+            ));
+            let mut events = std::iter::from_fn(|| splitter.next_event());
+            !awaits_response || events.any(|event| super::answered_id(&Framing::Sse.parse(&event).data).is_some())
+        }
+    }
+
     /// Whether the server is healthy, or `None` if that takes another request.
     pub fn read(&mut self, response: &Response<Bytes>) -> Option<bool> {
         let (status, answer) = (response.status().as_u16(), answer(response));
@@ -73,9 +86,11 @@ impl Heartbeat {
         let (next, healthy) = match (self.clone(), status) {
             // Without a credential, a refusal is all that can be learned.
             (same, 401 | 403 | 429) => (same, Some(true)),
-            (same, 500..) => (same, Some(false)),
-            (Self::Discover, _) if answered => (Self::Discover, Some(true)),
+            (Self::Discover, ..500) if answered => (Self::Discover, Some(true)),
+            // An older server may answer a method that it does not know with 500.
             (Self::Discover, _) => (Self::Initialize, None),
+            (Self::Initialize, 500..) => (Self::Discover, Some(false)),
+            (same, 500..) => (same, Some(false)),
             (Self::Initialize, _) if answered => {
                 let revision = answer
                     .and_then(|(_, message)| Some(message.pointer("/result/protocolVersion")?.as_str()?.to_owned()));

@@ -13,7 +13,7 @@ pub use heartbeat::Heartbeat;
 pub use id::Id;
 pub use reply::{as_event, error_message, fixed_result, join, own_error, status_for, with_result};
 pub use request::{continues_a_call, describe, without};
-pub use response::{ends_show, lasting_result, read_messages};
+pub use response::{answered_id, ends_show, lasting_result, read_messages};
 pub use transport::{Resumption, SESSION, cancellation, endpoint, resumed_from, session, with_endpoint};
 
 /// The JSON-RPC side of one call.

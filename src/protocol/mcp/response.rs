@@ -34,6 +34,11 @@ fn read(message: Json) -> Option<Signal> {
     Some(id.map_or(Signal::End(finding), |id| Signal::Response(id, finding)))
 }
 
+/// The id, if the message is one response.
+pub fn answered_id(message: &[u8]) -> Option<Id> {
+    if let Signal::Response(id, _) = read(Json::new(message))? { Some(id) } else { None }
+}
+
 fn is_tool_error(result: Json) -> bool {
     result.get("isError").and_then(Json::as_bool) == Some(true)
 }

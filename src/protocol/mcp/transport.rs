@@ -2,7 +2,7 @@
 //! `endpoint` event of 2024-11-05.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
 use super::Id;
 use crate::protocol::Event;
@@ -17,7 +17,8 @@ pub fn session(headers: &HeaderMap) -> &[u8] {
 
 /// Revisions are dates, so they sort as text.
 fn revision(headers: &HeaderMap) -> &str {
-    headers.text("mcp-protocol-version").unwrap_or_default()
+    static REVISION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+    headers.text(&REVISION).unwrap_or_default()
 }
 
 pub(super) fn is_stateless(headers: &HeaderMap) -> bool {
@@ -49,15 +50,20 @@ impl Resumption {
         self.invited |= event.has_retry || (event.id.is_some() && event.data.is_empty());
     }
 
+    /// Whether the server keeps the stream for a client that loses it.
+    pub fn is_offered(&self) -> bool {
+        !self.last_id.is_empty()
+    }
+
     /// The event id from which the client will resume, if it may.
     pub fn point(&self, request: &HeaderMap) -> Option<&[u8]> {
         let allowed = (self.invited || revision(request) >= "2025-11-25") && !is_stateless(request);
-        (allowed && !self.last_id.is_empty()).then_some(&self.last_id)
+        (allowed && self.is_offered()).then_some(&self.last_id)
     }
 }
 
 /// The request that stops the work on a call, with the session and credentials of `original`.
-pub fn cancellation(original: &RequestHeader, id: &Id) -> Option<(RequestHeader, Bytes)> {
+pub fn cancellation(original: &RequestHeader, id: &Id, reason: &str) -> Option<(RequestHeader, Bytes)> {
     let mut head = original.clone();
     head.set_method(Method::POST);
     for stale in [LAST_EVENT, "mcp-method", "mcp-name"] {
@@ -65,7 +71,7 @@ pub fn cancellation(original: &RequestHeader, id: &Id) -> Option<(RequestHeader,
     }
     head.insert_header(header::CONTENT_TYPE, "application/json").ok()?;
     head.insert_header(header::ACCEPT, "application/json, text/event-stream").ok()?;
-    let params = format!(r#"{{"requestId":{id},"reason":"Timed out"}}"#);
+    let params = format!(r#"{{"requestId":{id},"reason":"{reason}"}}"#);
     Some((head, format!(r#"{{"jsonrpc":"2.0","method":"notifications/cancelled","params":{params}}}"#).into()))
 }
 

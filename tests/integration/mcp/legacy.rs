@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::{CIRCUIT_OPEN, INTERNAL_ERROR, TIMEOUT};
 use crate::support::mcp::{error, event, result, tool_call};
-use crate::support::{Feed, Proxy, Reply, Stream, Upstream, eventually_some};
+use crate::support::{Feed, OVER_A_SECOND, Proxy, Reply, Stream, Upstream, eventually_some};
 
 const MESSAGES: &str = "/messages/?session_id=abc";
 
@@ -135,4 +135,38 @@ async fn a_result_too_large_to_read_answers_only_its_own_call() {
     session.proxy.metric_reaches("fuseline_tool_timeout_total", &[("tool", "hung")], 1.0).await;
     assert_eq!(session.proxy.circuit("api/tool/export").await["success_count"], 1);
     read.abort();
+}
+
+#[tokio::test]
+async fn a_response_that_comes_after_its_timeout_is_dropped() {
+    let mut session = Session::usual("tools: {slow: {timeouts: {request: 200ms}}}").await;
+    session.post(tool_call("late", "slow", "")).await;
+    assert_eq!(session.outcome("late").await, TIMEOUT);
+    session.post(tool_call("next", "fast", "")).await;
+    session.feed.send(event(result("late")) + &event(result("next")));
+    assert_eq!(session.outcome("next").await, None);
+    assert_eq!(session.stream.so_far.messages().iter().filter(|message| message["id"] == "late").count(), 1);
+}
+
+#[tokio::test]
+async fn a_post_that_is_answered_late_has_its_tools_timeout() {
+    let session = Session::usual("timeouts: {request: 300ms}, tools: {slow: {timeouts: {request: 1m}}}").await;
+    session.upstream.answer(Reply::status(202).body("Accepted").late(OVER_A_SECOND));
+    assert_eq!(session.proxy.post_json(&session.endpoint, tool_call(1, "slow", "")).await.text(), "Accepted");
+}
+
+#[tokio::test]
+async fn streams_that_the_server_gives_one_endpoint_keep_their_own_calls() {
+    let mut first = Session::usual("timeouts: {request: 300ms}").await;
+    first.upstream.answer(Reply::sse().send(format!("event: endpoint\ndata: {MESSAGES}\n\n: announced\n\n")).stall());
+    let mut second = first.proxy.get("/api").header("accept", "text/event-stream").open().await;
+    second.until("announced").await;
+    first.upstream.answer(Reply::status(202));
+
+    first.post(tool_call("of-first", "search", "")).await;
+    first.proxy.post_json(&second.so_far.events()[0].data, tool_call("of-second", "search", "")).await;
+    assert_eq!(first.outcome("of-first").await, TIMEOUT);
+    second.until("of-second").await;
+    assert!(!second.so_far.text().contains("of-first"));
+    assert!(first.upstream.requests().iter().skip(2).all(|request| request.target == MESSAGES));
 }

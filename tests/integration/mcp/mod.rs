@@ -3,6 +3,7 @@
 mod batches;
 mod circuits;
 mod deadlines;
+mod heartbeat;
 mod legacy;
 mod replies;
 mod sessions;

@@ -103,6 +103,9 @@ async fn a_broken_connection_is_a_failure_even_where_the_stream_could_resume() {
     let answer = proxy.rpc_in_session("api", tool_call(1, "search", "")).await;
     assert!(answer.error_code(1).is_some());
     assert_eq!(proxy.verdict("api").await, "tool: cut_stream");
+    // The server would keep the tool running for a client that resumes.
+    let cancellation = upstream.request(2).await.json();
+    assert!(cancellation["method"] == "notifications/cancelled" && cancellation["params"]["requestId"] == 1);
 }
 
 #[tokio::test]

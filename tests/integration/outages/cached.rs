@@ -187,3 +187,20 @@ async fn an_event_stream_is_not_held_for_the_cache() {
     let proxy = Proxy::start(config(&upstream)).await;
     proxy.get("/api/events").open().await.until("first").await;
 }
+
+#[tokio::test]
+async fn a_result_that_followed_a_question_is_not_kept() {
+    each(["elicitation/create", "sampling/createMessage"], async |method| {
+        let question = event(request("question", method, json!({})));
+        let upstream = Upstream::always(Reply::sse().send(question).send(event(result(1))));
+        let proxy = Proxy::start(config(&upstream)).await;
+        assert_eq!(lookup(&proxy, "asks", json!({})).await.response(1), result(1));
+        upstream.answer(Reply::json(200, result(1)));
+        store(&proxy, lookup(&proxy, "plain", json!({}))).await;
+
+        upstream.answer(Reply::status(500));
+        assert_eq!(served_by(&lookup(&proxy, "plain", json!({})).await), "cached");
+        assert_eq!(served_by(&lookup(&proxy, "asks", json!({})).await), "");
+    })
+    .await;
+}
