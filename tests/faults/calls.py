@@ -66,7 +66,7 @@ SERVER_LOST = (
     "server-goes-away-and-closes",
     "server-goes-away-in-error",
 )
-VOLLEYS = (*CALLER_LOST, *SERVER_LOST, "server-goes-away")
+VOLLEYS = (*CALLER_LOST, *SERVER_LOST, "server-goes-away", "caller-goes-away")
 
 
 def encode(message):

@@ -79,11 +79,11 @@ class Stream:
             if not rest:
                 return
 
-    async def trickle(self, data, end=False):
+    async def trickle(self, data):
         size = len(data) // 12 + 1
         for at in range(0, len(data), size):
             await asyncio.sleep(0.005)
-            await self.send(data[at : at + size], end and at + size >= len(data))
+            await self.send(data[at : at + size])
 
     async def read_head(self):
         await self._wait(lambda: self.message.start)

@@ -98,7 +98,9 @@ async def serve(call, stream):
             await asyncio.sleep(0.05)
             await stream.send(answer[len(part) :], end=True)
         case "server-writes-slowly":
-            await stream.trickle(answer, end=True)
+            await stream.trickle(answer)
+            await asyncio.sleep(0.005)
+            await stream.send(b"", end=True)
         case _:
             await stream.send(answer, end=True)
 
@@ -134,6 +136,8 @@ class Volley:
                 caller.drop()
             case "caller-sends-garbage":
                 caller.garble(garbage)
+            case "caller-goes-away":
+                caller.go_away()
         for link, calls in links.items():
             match self.fault:
                 case "server-drops-connection":
