@@ -99,57 +99,6 @@ sections! {
         max_cached: Option<Size>,
     }
 
-    #[schemars(extend("required" = ["url"]))]
-    Upstream {
-        /// Where calls go. Required.
-        url: Option<String>,
-        /// Other hosts, with or without a port, whose calls belong to this upstream.
-        hosts: Vec<String>,
-        protocol: Option<Protocol>,
-        http_version: Option<HttpVersion>,
-        /// The pod is not ready while this upstream is down.
-        critical: Option<bool>,
-        /// Set on every call, in place of the caller's own.
-        headers: IndexMap<String, String>,
-        tls: Tls,
-        /// Servers to spread calls over, as `host:port`.
-        endpoints: Vec<String>,
-        /// Spread calls over every address of the URL's host.
-        headless: Option<bool>,
-        health_check: Option<HealthCheck>,
-        timeouts: Timeouts,
-        breaker: Breaker,
-        retry: Retry,
-        /// What to try, in order, when a call is refused or fails.
-        fallback: Option<Vec<Fallback>>,
-        /// Whether running a call twice does no harm.
-        idempotent: Option<bool>,
-        /// The most calls in flight, for all that lies under this.
-        max_concurrent: Option<Count>,
-        /// The most calls that wait for a place. By default, `max_concurrent`.
-        max_queued: Option<u32>,
-        rate_limit: RateLimit,
-        /// Settings by tool name or glob.
-        tools: IndexMap<String, Subject>,
-        /// Settings by model name or glob.
-        models: IndexMap<String, Subject>,
-    }
-
-    Defaults {
-        timeouts: Timeouts,
-        breaker: Breaker,
-        retry: Retry,
-        /// What to try, in order, when a call is refused or fails.
-        fallback: Option<Vec<Fallback>>,
-        /// Whether running a call twice does no harm.
-        idempotent: Option<bool>,
-        /// The most calls in flight, for all that lies under this.
-        max_concurrent: Option<Count>,
-        /// The most calls that wait for a place. By default, `max_concurrent`.
-        max_queued: Option<u32>,
-        rate_limit: RateLimit,
-    }
-
     /// One budget for all that lies under it.
     RateLimit {
         /// The most calls in any `per`.
@@ -199,24 +148,6 @@ sections! {
         key_file: Option<String>,
         /// The name to send and verify, in place of the URL's host.
         server_name: Option<String>,
-    }
-
-    /// A tool or model.
-    Subject {
-        /// Names a route of a plain HTTP upstream as this tool: `POST /orders/*/refund`.
-        r#match: Option<String>,
-        timeouts: Timeouts,
-        breaker: Breaker,
-        retry: Retry,
-        /// What to try, in order, when a call is refused or fails.
-        fallback: Option<Vec<Fallback>>,
-        /// Whether running a call twice does no harm.
-        idempotent: Option<bool>,
-        /// The most calls in flight, for all that lies under this.
-        max_concurrent: Option<Count>,
-        /// The most calls that wait for a place. By default, `max_concurrent`.
-        max_queued: Option<u32>,
-        rate_limit: RateLimit,
     }
 
     Mcp {
@@ -365,9 +296,29 @@ choices! {
     ReplyAs { #[default] Error, ToolResult, }
 }
 
-/// Gives each level of the file its inherited part, and its budget.
+/// Declares a level of the file: its own keys, those that every level has, and any more of its own.
 macro_rules! levels {
-    ($($name:ident),*) => {$(
+    ($($(#[$about:meta])* $name:ident { $($own:tt)* } $({ $($more:tt)* })?)*) => {$(
+        sections! {
+            $(#[$about])*
+            $name {
+                $($own)*
+                timeouts: Timeouts,
+                breaker: Breaker,
+                retry: Retry,
+                /// What to try, in order, when a call is refused or fails.
+                fallback: Option<Vec<Fallback>>,
+                /// Whether running a call twice does no harm.
+                idempotent: Option<bool>,
+                /// The most calls in flight, for all that lies under this.
+                max_concurrent: Option<Count>,
+                /// The most calls that wait for a place. By default, `max_concurrent`.
+                max_queued: Option<u32>,
+                rate_limit: RateLimit,
+                $($($more)*)?
+            }
+        }
+
         impl $name {
             pub fn layer(&self) -> Layer {
                 let Self { timeouts, breaker, retry, fallback, idempotent, .. } = self.clone();
@@ -381,4 +332,37 @@ macro_rules! levels {
     )*};
 }
 
-levels!(Defaults, Upstream, Subject);
+levels! {
+    Defaults {}
+
+    #[schemars(extend("required" = ["url"]))]
+    Upstream {
+        /// Where calls go. Required.
+        url: Option<String>,
+        /// Other hosts, with or without a port, whose calls belong to this upstream.
+        hosts: Vec<String>,
+        protocol: Option<Protocol>,
+        http_version: Option<HttpVersion>,
+        /// The pod is not ready while this upstream is down.
+        critical: Option<bool>,
+        /// Set on every call, in place of the caller's own.
+        headers: IndexMap<String, String>,
+        tls: Tls,
+        /// Servers to spread calls over, as `host:port`.
+        endpoints: Vec<String>,
+        /// Spread calls over every address of the URL's host.
+        headless: Option<bool>,
+        health_check: Option<HealthCheck>,
+    } {
+        /// Settings by tool name or glob.
+        tools: IndexMap<String, Subject>,
+        /// Settings by model name or glob.
+        models: IndexMap<String, Subject>,
+    }
+
+    /// A tool or model.
+    Subject {
+        /// Names a route of a plain HTTP upstream as this tool: `POST /orders/*/refund`.
+        r#match: Option<String>,
+    }
+}
