@@ -159,3 +159,11 @@ def test_a_long_name_needs_no_sideways_scrolling(page, sidecar, width):
     sidecar.trip("a_long_name" * 9)
     expect(page.locator("tr.OPEN")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_text_selected_in_the_transitions_survives_a_refresh(page, sidecar):
+    sidecar.trip("lookup")
+    page.locator("#transitions bdi").select_text()
+    sidecar.call("weather")
+    expect(names(page)).to_contain_text(["weather"])
+    assert page.evaluate("String(getSelection())") == LOOKUP

@@ -153,7 +153,7 @@ function drawTable() {
 }
 
 function drawTransitions() {
-  $("#transitions").replaceChildren(...transitions.slice(0, 20).map((change) => {
+  const items = transitions.slice(0, 20).map((change) => {
     const item = element("li", "");
     const failure = change.to === "OPEN" && change.last_failure ? `; last failure: ${words(change.last_failure)}` : "";
     item.append(
@@ -162,7 +162,10 @@ function drawTransitions() {
       element("bdi", "", change.circuit),
       element("span", "dim", words(change.reason) + failure));
     return item;
-  }));
+  });
+  // Replacing the same list would drop the text that someone has selected.
+  const list = $("#transitions");
+  if (list.textContent !== items.map((item) => item.textContent).join("")) list.replaceChildren(...items);
 }
 
 function drawStatus(health, overview) {
