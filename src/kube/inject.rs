@@ -45,6 +45,9 @@ impl<'a> Injection<'a> {
         let mode = self.annotation("capture").unwrap_or(&template.capture).to_lowercase();
         let mut additions =
             template.additions(&mode, config_map).map_err(|error| format!("{PREFIX}capture: {error}"))?;
+        for container in additions.init_containers.iter_mut().chain([&mut additions.sidecar]) {
+            share_pod_resources(self.pod, container);
+        }
         self.set_resources(&mut additions.sidecar)?;
         self.add_secrets(&mut additions.sidecar)?;
         self.set_up_redirect(&mut additions)?;
@@ -194,6 +197,20 @@ impl<'a> Injection<'a> {
     }
 }
 
+fn pod_budgets(pod: &Value) -> impl Iterator<Item = &String> {
+    let amounts = |kind| pod.pointer("/spec/resources")?.get(kind)?.as_object();
+    ["requests", "limits"].into_iter().filter_map(amounts).flat_map(|amounts| amounts.keys())
+}
+
+/// The API server refuses a pod whose containers ask for more than the pod's own `resources`.
+fn share_pod_resources(pod: &Value, container: &mut Value) {
+    for kind in ["/resources/requests", "/resources/limits"] {
+        if let Some(amounts) = container.pointer_mut(kind).and_then(Value::as_object_mut) {
+            amounts.retain(|resource, _| pod_budgets(pod).all(|budgeted| budgeted != resource));
+        }
+    }
+}
+
 /// What the sidecar does to this pod that its author would not expect.
 fn side_effects(pod: &Value, sidecar: &Value) -> impl Iterator<Item = String> {
     let is_guaranteed = |container: &Value| {
@@ -204,7 +221,8 @@ fn side_effects(pod: &Value, sidecar: &Value) -> impl Iterator<Item = String> {
         })
     };
     let mut containers = items(pod, "/spec/initContainers").iter().chain(items(pod, "/spec/containers"));
-    let demoted = (containers.all(is_guaranteed) && !is_guaranteed(sidecar)).then(|| {
+    let was_guaranteed = pod_budgets(pod).next().is_none() && containers.all(is_guaranteed);
+    let demoted = (was_guaranteed && !is_guaranteed(sidecar)).then(|| {
         format!("the sidecar makes this Guaranteed pod Burstable; make its requests equal its limits with {PREFIX}cpu-limit and the like")
     });
     let exposed = (pod.pointer("/spec/hostNetwork") == Some(&Value::Bool(true))).then(|| {

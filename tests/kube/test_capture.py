@@ -50,6 +50,27 @@ def rules(pod, folder):
     return run(*command(container(pod, REDIRECT), folder, {}), "--dry-run")
 
 
+@pytest.mark.parametrize(
+    ("budget", "left"),
+    [
+        ({"limits": {"cpu": "1"}, "requests": {"memory": "1Gi"}}, set()),
+        ({"limits": {"memory": "128Mi"}}, {"cpu"}),
+        ({"requests": {"cpu": "1"}}, {"memory"}),
+    ],
+)
+def test_added_containers_share_what_the_pod_budgets_for_itself(ways, budget, left):
+    pod, values = new_pod(resources=budget), capture("transparent")
+    container(pod)["resources"] = {"limits": {"cpu": "1", "memory": "128Mi"}}
+    injected, warnings = ways.injector(pod, values, NATIVE)
+    assert not warnings
+    for helm in HELMS:
+        assert ways.library(pod, values, NATIVE, helm) == (injected, [])
+    added = injected["spec"]["initContainers"]
+    assert len(added) == 2
+    for one_added in added:
+        assert {name for amounts in one_added["resources"].values() for name in amounts} == left
+
+
 @each_kind
 @pytest.mark.parametrize("mode", MODES)
 def test_both_ways_give_the_same_valid_pod(ways, mode, version):

@@ -20,6 +20,14 @@ the label, containers, volumes and pull secrets, and the app's variables and mou
 {{- end -}}
 {{- include "fuseline.refuse.volumes" (list $pod $parts) -}}
 
+{{- /* The API server refuses a pod whose containers ask for more than the pod's own resources. */ -}}
+{{- $budget := $spec.resources | default dict -}}
+{{- range $resource := keys ($budget.requests | default dict) ($budget.limits | default dict) -}}
+  {{- range append $parts.initContainers $parts.sidecar -}}
+    {{- range pick .resources "requests" "limits" }}{{ $_ := unset (. | default dict) $resource }}{{ end -}}
+  {{- end -}}
+{{- end -}}
+
 {{- /* A classic sidecar is not yet running while init containers do. */ -}}
 {{- range $app := concat $spec.containers (ternary $init list (eq $native "true")) -}}
   {{- if not (has $app.name (include "fuseline.meshContainers" . | fromJsonArray)) -}}
