@@ -1,5 +1,6 @@
 //! Reaching a Redis that asks for a password or for TLS.
 
+use super::sessions::{Servers, begin, resume};
 use super::*;
 use crate::support::Launch;
 use crate::support::tls::Authority;
@@ -72,4 +73,29 @@ async fn pods_share_over_tls_only_with_a_server_that_they_trust() {
     let failure = wary.logged("Redis failed").await;
     assert!(failure["error"].as_str().unwrap().contains("certificate"), "{failure}");
     wary.draw("api", &[200]).await;
+}
+
+#[tokio::test]
+async fn the_manuals_acl_rules_allow_all_that_pods_share() {
+    let rules = include_str!("../../../docs/fleet.md").split("```").find(|block| block.starts_with("text\n~"));
+    let (redis, upstream, servers) = (Redis::start().await, Upstream::obedient(), Servers::new());
+    let mut user = vec!["ACL", "SETUSER", "proxy", "on", ">correct-horse"];
+    user.extend(rules.unwrap().split_whitespace().skip(1));
+    assert_eq!(redis.run(&user).await, "OK");
+    let address = format!("127.0.0.1:{}", redis.port);
+    let as_user = |config: Config| config.to_string().replace(&address, &format!("proxy:{PASSWORD}@{address}/1"));
+
+    let settings = format!("{BRIEF}, rate_limit: {{requests: 2, per: 1h}}");
+    let fleet: [_; 2] = pods(as_user(upstreams(&upstream, &settings).with(redis.shared("")))).await;
+    fleet[0].draw("api", &[503]).await;
+    all_reach(&fleet, "api", "HALF_OPEN").await;
+    probe(&fleet[1], 200).await;
+    assert_eq!(fleet[0].get("/api/200").await.status, 429);
+    catch_up(&fleet[0], &fleet[1]).await;
+
+    let [first, second] = pods(as_user(servers.config(&redis))).await;
+    let session = begin(&first).await;
+    assert_eq!(resume(&second, &session).await.status, 200);
+    assert_eq!(second.call("DELETE", "/api").header("mcp-session-id", &session).await.status, 200);
+    assert_eq!(redis.run(&["ACL", "LOG"]).await, "");
 }
