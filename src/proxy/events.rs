@@ -225,7 +225,9 @@ impl<'a> Exchange<'a> {
             } else {
                 call.settle(Finding::Cut, |_| 0, now);
                 self.tell_in_stream(&call, Trouble::Cut, stream.framing);
-                if stream.resumption.is_offered() {
+                // A retry has the same id, and could overtake the cancellation.
+                let may_retry = self.reply.held().is_some() && call.settings.recovery.retry.is_some();
+                if stream.resumption.is_offered() && !may_retry {
                     self.cancel(&call, "The stream broke");
                 }
             }

@@ -70,7 +70,7 @@ pub enum Stop {
     /// Every call has been refused.
     Refused,
     Fault(Finding, Trouble),
-    /// A pooled connection turned out closed.
+    /// A pooled connection turned out closed, or the server says that it did not run the request.
     Stale {
         unprocessed: bool,
     },

@@ -78,14 +78,15 @@ impl Exchange<'_> {
         };
         let edits = self.edits(upstream);
         let outbound = client.outbound(self.request, &self.route.target, &edits, self.payload.length);
-        let (mut sink, mut download) = connection.send(&outbound).map_err(|error| unanswered(error, reused))?;
+        let (mut sink, mut download) =
+            connection.send(&outbound).map_err(|error| self.unanswered(error, wants, reused))?;
         self.sent = true;
 
         let received = {
             // Pinned first, or `select!` would copy both.
             let Payload { held, is_whole, .. } = &self.payload;
             let uploading = pin!(payload::upload(held.clone(), *is_whole, body, &mut sink, self.upload));
-            let receiving = pin!(self.receive(&mut download, reused));
+            let receiving = pin!(self.receive(&mut download, wants, reused));
             tokio::select! {
                 biased;
                 () = uploading => Err(Stop::CallerGone),
@@ -119,7 +120,7 @@ impl Exchange<'_> {
         }
     }
 
-    async fn receive(&mut self, download: &mut Download, reused: bool) -> Result<(), Stop> {
+    async fn receive(&mut self, download: &mut Download, wants: Wants, reused: bool) -> Result<(), Stop> {
         let sent = clock::now();
         for call in &mut self.calls {
             if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::TaskResult) {
@@ -128,7 +129,7 @@ impl Exchange<'_> {
         }
         self.hold_exit();
         let head = self.wait(download.read_head()).await?;
-        head.map_err(|error| unanswered(error, reused && clock::now().since(sent) < STALE_WITHIN))?;
+        head.map_err(|error| self.unanswered(error, wants, reused && clock::now().since(sent) < STALE_WITHIN))?;
         if download.head()?.status == http::StatusCode::PROXY_AUTHENTICATION_REQUIRED
             && self.route.client().is_forwarded()
         {
@@ -138,6 +139,20 @@ impl Exchange<'_> {
             Box::pin(self.follow_session(download.head()?)).await;
         }
         self.relay(download).await
+    }
+
+    fn unanswered(&self, error: SendError, wants: Wants, may_be_stale: bool) -> Stop {
+        if error == SendError::NeedsHttp1 {
+            self.route.client().prefer_http1();
+        }
+        let may_resend = !wants.fresh && self.payload.is_whole;
+        match error {
+            SendError::Unprocessed | SendError::NeedsHttp1 if may_be_stale || may_resend => {
+                Stop::Stale { unprocessed: true }
+            }
+            SendError::Closed if may_be_stale => Stop::Stale { unprocessed: false },
+            _ => Stop::Fault(Finding::Unreachable(Reason::Reset), Trouble::Unreachable),
+        }
     }
 
     fn only_reads(&self) -> bool {
@@ -165,14 +180,5 @@ impl Exchange<'_> {
             edits.push((&ACCEPT_ENCODING, Some(&IDENTITY)));
         }
         edits
-    }
-}
-
-fn unanswered(error: SendError, may_be_stale: bool) -> Stop {
-    match error {
-        SendError::Unprocessed | SendError::Closed if may_be_stale => {
-            Stop::Stale { unprocessed: error == SendError::Unprocessed }
-        }
-        _ => Stop::Fault(Finding::Unreachable(Reason::Reset), Trouble::Unreachable),
     }
 }

@@ -1,7 +1,7 @@
 //! The connections to one server.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
@@ -25,6 +25,7 @@ pub struct Client {
     /// The app chose this address, and the `Host` to go with it.
     dialled: bool,
     version: HttpVersion,
+    prefers_http1: AtomicBool,
     tls: Option<Tls>,
     network: Arc<Network>,
     /// The egress proxy, if calls to this server go through it.
@@ -65,6 +66,7 @@ impl Client {
             place: origin.clone(),
             dialled: false,
             version,
+            prefers_http1: AtomicBool::new(false),
             tls: origin.secure.then(|| Tls::new(tls, &origin.host)),
             network,
             via: None,
@@ -204,10 +206,16 @@ impl Client {
         }
     }
 
+    /// Some servers offer HTTP/2, and then refuse requests in it.
+    pub fn prefer_http1(&self) {
+        self.prefers_http1.store(true, Ordering::Relaxed);
+    }
+
     fn version(&self, wants: Wants) -> HttpVersion {
         match self.version {
             _ if wants.upgrade => HttpVersion::Http1,
             HttpVersion::Auto if wants.grpc || (wants.http2 && self.dialled) => HttpVersion::Http2,
+            HttpVersion::Auto if self.prefers_http1.load(Ordering::Relaxed) => HttpVersion::Http1,
             configured => configured,
         }
     }

@@ -46,6 +46,8 @@ pub struct Http1 {
 pub enum SendError {
     /// The server says that it did not process the request.
     Unprocessed,
+    /// The same, and it wants HTTP/1.1.
+    NeedsHttp1,
     /// The connection ended before any byte of an answer.
     Closed,
     Malformed,
@@ -168,6 +170,8 @@ impl Download {
             Source::Http2(..) => {}
         }
         self.length = self.framing();
+        // DATA after a 204 or 304 would reach an HTTP/1.1 caller as the start of its next answer.
+        self.headless |= self.length == Length::Absent && matches!(self.source, Source::Http2(..));
         Ok(())
     }
 
@@ -258,6 +262,7 @@ fn idle_limit(keep_alive: &str) -> Option<Duration> {
 fn send_error(error: &h2::Error) -> SendError {
     match error.reason() {
         Some(h2::Reason::REFUSED_STREAM) => SendError::Unprocessed,
+        Some(h2::Reason::HTTP_1_1_REQUIRED) if error.is_reset() => SendError::NeedsHttp1,
         // Only streams above the last one that the server took on end with its GOAWAY.
         Some(h2::Reason::NO_ERROR) if error.is_go_away() && error.is_remote() => SendError::Unprocessed,
         _ if error.is_io() => SendError::Closed,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{StatusCode, header};
+use http::{Method, StatusCode, header};
 use pingora_core::protocols::http::v1::server::HttpSession;
 use pingora_core::protocols::http::{authority, v2};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -59,7 +59,9 @@ async fn http1<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) -> Op
             reader.unread(mended.into());
             continue;
         };
-        reply.prepare(session.req_header(), session.will_keepalive());
+        // Chunks after a CONNECT are never read as its body, so nothing after a refusal can be trusted.
+        let is_unframed = length == Length::Unknown && session.req_header().method == Method::CONNECT;
+        reply.prepare(session.req_header(), session.will_keepalive() && !is_unframed);
         let (head, body) = RequestBody::http1(session, head_size, length)?;
         let mut caller = Caller { head, body, reply };
         service.call(&mut caller).await;
@@ -159,7 +161,10 @@ async fn http2<S: Service>(socket: &mut Socket, service: Arc<S>, drain: &Arc<Dra
                 continue;
             }
             () = tokio::time::sleep(S::IDLE) => {
-                connection.has_streams().then_some(())?;
+                if !connection.has_streams() {
+                    // GOAWAY first, since a request may be on its way.
+                    std::mem::take(&mut open).then(|| connection.graceful_shutdown())?;
+                }
                 continue;
             }
         };

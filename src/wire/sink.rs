@@ -8,9 +8,9 @@ use http::HeaderMap;
 use pingora_core::protocols::http::v2;
 use tokio::io::AsyncWriteExt;
 
-use super::Broken;
-use super::headers::put_header;
+use super::headers::{Crossing, put_header};
 use super::socket::Writer;
+use super::{Broken, Length};
 
 /// Larger pieces are written from where they are.
 const GATHER: usize = 16 << 10;
@@ -50,7 +50,8 @@ impl Sink {
     }
 
     pub async fn finish(&mut self, last: Bytes, trailers: Option<HeaderMap>) -> Result<(), Broken> {
-        match (self, trailers) {
+        let allowed = |headers| Crossing { headers, edits: &[], length: Length::Unknown }.to_h2();
+        match (self, trailers.as_ref().map(allowed)) {
             (Self::Http1(output), trailers) => output.finish(&last, trailers).await,
             (Self::Http2(stream), None) => Ok(v2::write_body(stream, last, true, None).await?),
             (Self::Http2(stream), Some(trailers)) => {

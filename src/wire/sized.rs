@@ -40,9 +40,8 @@ impl SizedBody {
 
     pub async fn hung_up(&mut self) {
         while let Ok(Some(_)) = self.next().await {}
-        if let Ok(byte) = self.reader.read_u8().await {
+        if self.reader.peek_byte().await.is_ok() {
             // The next request has begun.
-            self.reader.unread(vec![byte].into());
             std::future::pending().await
         }
     }

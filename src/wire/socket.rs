@@ -115,6 +115,13 @@ impl Reader {
         self.tape.lock().bytes.len()
     }
 
+    /// Waits for one more byte from the peer, and leaves it unread. Cancel-safe.
+    pub async fn peek_byte(&mut self) -> io::Result<()> {
+        let byte = self.half.read_u8().await?;
+        self.unread = [&self.unread[..], &[byte]].concat().into();
+        Ok(())
+    }
+
     pub fn take_unread(&mut self, most: usize) -> Bytes {
         if most < self.unread.len() { self.unread.split_to(most) } else { std::mem::take(&mut self.unread) }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use crate::support::raw::{self, Listener, Socket};
-use crate::support::{OVER_A_SECOND, Proxy, Reply, Upstream, noise};
+use crate::support::{Config, OVER_A_SECOND, Proxy, Reply, Upstream, noise};
 
 const UPGRADE: [&str; 4] = [
     "Connection: Upgrade",
@@ -185,4 +185,25 @@ async fn pipelined_requests_keep_their_own_bodies_at_any_size() {
     let received: Vec<_> = upstream.requests().iter().map(|request| request.body.to_vec()).collect();
     let sent: Vec<_> = bodies.iter().flat_map(|body| [body.as_bytes(), b"c"]).chain([&b""[..]]).collect();
     assert!(received == sent, "{:?}", received.iter().map(Vec::len).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn what_follows_a_refused_connect_with_chunks_is_never_a_request() {
+    let upstream = Upstream::echo();
+    let proxy = Proxy::start(Config::api(&upstream, "").with("unmatched: deny")).await;
+    let connect = "CONNECT 127.0.0.1:9 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n".to_owned();
+    let mut caller = Socket::open(proxy.address, connect + &raw::request("GET /api", &["Connection: close"])).await;
+    assert_eq!(caller.status().await, 403);
+    assert!(!caller.rest().await.contains("HTTP/1.1") && upstream.requests().is_empty());
+}
+
+#[tokio::test]
+async fn a_line_break_after_a_body_does_not_hide_the_callers_leaving() {
+    let listener = Listener::bind();
+    let proxy = Proxy::api(format!("http://{}", listener.address()), "timeouts: {request: 1h}").await;
+    let caller = Socket::open(proxy.address, raw::request("POST /api", &["Content-Length: 2"]) + "{}\r\n").await;
+    let mut server = listener.accept().await;
+    server.head().await;
+    drop(caller);
+    assert_eq!(server.rest().await, "{}");
 }

@@ -87,9 +87,9 @@ impl Heartbeat {
             // Without a credential, a refusal is all that can be learned.
             (same, 401 | 403 | 429) => (same, Some(true)),
             (Self::Discover, ..500) if answered => (Self::Discover, Some(true)),
-            // An older server may answer a method that it does not know with 500.
-            (Self::Discover, _) => (Self::Initialize, None),
-            (Self::Initialize, 500..) => (Self::Discover, Some(false)),
+            // An older server may answer a method that it does not know with 500 or 501.
+            (Self::Discover, ..502) => (Self::Initialize, None),
+            (Self::Discover, _) | (Self::Initialize, 500..) => (Self::Discover, Some(false)),
             (same, 500..) => (same, Some(false)),
             (Self::Initialize, _) if answered => {
                 let revision = answer

@@ -24,3 +24,11 @@ async fn an_unusual_server_that_works_is_healthy() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_server_that_is_unavailable_is_not_taken_for_an_older_one() {
+    let upstream = Upstream::always(Reply::status(503));
+    let proxy = Proxy::api(&upstream, "protocol: mcp, health_check: {interval: 1s}").await;
+    proxy.metric_reaches("fuseline_health_checks_total", &[("result", "failure")], 1.0).await;
+    assert!(upstream.requests().iter().all(|request| request.json()["method"] == "server/discover"));
+}

@@ -46,7 +46,9 @@ async fn attempts_counts_the_first_try_and_the_caller_gets_the_last() {
 
 #[tokio::test]
 async fn a_retried_tool_gives_one_response_from_the_same_request() {
-    let faults = [Reply::status(503), Reply::reset(), Reply::json(200, error(1, -32603)), Reply::sse().cut()];
+    let resumable = Reply::sse().send("id: event-1\ndata: \n\n").cut();
+    let faults =
+        [Reply::status(503), Reply::reset(), Reply::json(200, error(1, -32603)), Reply::sse().cut(), resumable];
     each(faults, async |fault| {
         let upstream = in_turn(vec![fault, Reply::json(200, result(1))]);
         let proxy = Proxy::api(&upstream, "tools: {lookup: {idempotent: true, retry: {backoff: 1ms}}}").await;
@@ -55,6 +57,7 @@ async fn a_retried_tool_gives_one_response_from_the_same_request() {
         let (first, second) = (upstream.request(1).await, upstream.request(2).await);
         assert_eq!((first.headers, first.body), (second.headers, second.body));
         assert_count(&proxy, RETRIES, &[("tool", "lookup")], 1).await;
+        assert_eq!(upstream.requests().len(), 2);
     })
     .await;
 }
