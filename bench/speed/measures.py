@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from statistics import median, quantiles
 
@@ -52,8 +53,8 @@ def expect_circuits(proxy: Server, pattern: str, count: int) -> None:
 def calls(rig: Rig) -> Section:
     [cpu] = blank(1)
     with upstreams.tools(rig.load_core) as tools, rig.proxies(EVERY, tools.port) as proxies:
-        for name in alternating(proxies, rig.rounds):
-            work = partial(load.flood, proxies[name].port, tools, SMALL, 64, rig.seconds)
+        for name in alternating(proxies, rig.short_rounds):
+            work = partial(load.flood, proxies[name].port, tools, SMALL, 64, 1)
             cpu[name].append(proxies[name].cpu_us_each(work))
         expect_circuits(proxies[FUSELINE], r"tool_\d{4}", 1)
     over_haproxy, under_envoy = ratio(cpu, FUSELINE, HAPROXY), ratio(cpu, ENVOY_MCP, FUSELINE)
@@ -68,7 +69,9 @@ def calls(rig: Rig) -> Section:
     )
 
 
-def latency(rig: Rig) -> Section:
+def latency(rig: Rig, one_core: bool = False) -> Section:
+    if one_core:
+        rig = replace(rig, proxy_core=rig.load_core)
     middle, tail = blank(2)
     count = load.RATE * rig.seconds
     with upstreams.tools(rig.load_core) as tools, rig.proxies(EVERY, tools.port) as proxies:
@@ -89,16 +92,29 @@ def latency(rig: Rig) -> Section:
 
     more, more_tail = added(middle), added(tail)
     ours, envoys = median(more_tail[FUSELINE]), median(more_tail[ENVOY])
+    title, method = (
+        ("Latency on one core", "The same, with the proxy on the load's core.")
+        if one_core
+        else (
+            "Latency",
+            "1,000 evenly spaced calls a second on one connection. "
+            "Added is the difference from the same round with no proxy.",
+        )
+    )
+    work = f"{title.lower()}, added"
     return Section(
-        "Latency",
-        "1,000 evenly spaced calls a second on one connection. "
-        "Added is the difference from the same round with no proxy.",
+        title,
+        method,
         {"median, ms": middle, "p99, ms": tail, "median added": more, "p99 added": more_tail},
         [
-            Target("latency added, median", median(more[FUSELINE]), 0.1, "ms", "under"),
-            Target("latency added, p99, against Envoy's", ours, envoys, "ms", "under"),
+            Target(f"{work}, median", median(more[FUSELINE]), 0.1, "ms", "under"),
+            Target(f"{work}, p99, against Envoy's", ours, envoys, "ms", "under"),
         ],
     )
+
+
+def one_core(rig: Rig) -> Section:
+    return latency(rig, one_core=True)
 
 
 def refusal(rig: Rig) -> Section:
@@ -125,7 +141,7 @@ def llm(rig: Rig) -> Section:
     request = [load.chat(CHAT_BYTES)]
     names = (FUSELINE, HAPROXY, NGINX, ENVOY)
     with upstreams.model() as model, rig.proxies(names, model.port) as proxies:
-        for name in alternating(proxies, rig.rounds):
+        for name in alternating(proxies, rig.short_rounds):
             proxy = proxies[name]
             send = partial(load.flood, proxy.port, model, request, 8, 1)
             per_call[name].append(proxy.cpu_us_each(send))
@@ -192,7 +208,7 @@ def circuits(rig: Rig) -> Section:
     counts = {"1 circuit": 1, "100 circuits": 100, "1,000 circuits": 1000}
     with upstreams.tools(rig.load_core) as tools, ExitStack() as stack:
         proxies = {name: stack.enter_context(rig.proxy(FUSELINE, tools.port)) for name in counts}
-        for name in alternating(counts, rig.rounds):
+        for name in alternating(counts, rig.short_rounds):
             # As many requests in each case, so that wrk's own cost is the same.
             requests = [load.tool_call(turn % counts[name]) for turn in range(1000)]
             work = partial(load.flood, proxies[name].port, tools, requests, 64, 1)
@@ -214,7 +230,7 @@ def growth(rig: Rig) -> Section:
     cpu, grown = blank(2)
     bodies = {"256 KB request": CHAT_BYTES, "2,560 KB request": 10 * CHAT_BYTES}
     counts = {"200 open streams": OPEN_STREAMS // 10, "2,000 open streams": OPEN_STREAMS}
-    for name in alternating([*bodies, *counts], rig.rounds):
+    for name in alternating([*bodies, *counts], rig.short_rounds):
         with upstreams.model() as model, rig.proxy(FUSELINE, model.port) as proxy:
             idle, before = proxy.mib(), proxy.cpu_us()
             if name in bodies:
@@ -240,5 +256,5 @@ def growth(rig: Rig) -> Section:
 
 MEASURES: dict[str, Callable[[Rig], Section]] = {
     measure.__name__: measure
-    for measure in (calls, latency, refusal, llm, memory, start, circuits, growth)
+    for measure in (calls, latency, one_core, refusal, llm, memory, start, circuits, growth)
 }

@@ -30,6 +30,11 @@ class Rig:
         return 1 if self.quick else 5
 
     @property
+    def short_rounds(self) -> int:
+        """For CPU time, which on a shared host drifts by a third within seconds."""
+        return 1 if self.quick else 15
+
+    @property
     def seconds(self) -> int:
         return 1 if self.quick else 2
 
