@@ -90,6 +90,7 @@ async fn the_manuals_acl_rules_allow_all_that_pods_share() {
     fleet[0].draw("api", &[503]).await;
     all_reach(&fleet, "api", "HALF_OPEN").await;
     probe(&fleet[1], 200).await;
+    all_reach(&fleet, "api", "CLOSED").await;
     assert_eq!(fleet[0].get("/api/200").await.status, 429);
     catch_up(&fleet[0], &fleet[1]).await;
 
