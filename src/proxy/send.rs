@@ -81,6 +81,7 @@ impl Exchange<'_> {
         let (mut sink, mut download) =
             connection.send(&outbound).map_err(|error| self.unanswered(error, wants, reused))?;
         self.sent = true;
+        sink.join_burst().await;
 
         let received = {
             // Pinned first, or `select!` would copy both.

@@ -82,6 +82,7 @@ impl Exchange<'_> {
     }
 
     pub async fn finish(&mut self, last: Bytes, trailers: Option<HeaderMap>) -> Result<(), Stop> {
+        self.reply.sink.join_burst().await;
         patiently(&mut self.calls, self.reply.finish(last, trailers)).await
     }
 

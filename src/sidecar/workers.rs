@@ -37,7 +37,8 @@ pub fn start(
 }
 
 fn spawn(number: usize) -> io::Result<Handle> {
-    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    // With the default of 61 tasks between looks at the sockets, new reads would break up a burst of writes.
+    let runtime = runtime::Builder::new_current_thread().event_interval(255).enable_all().build()?;
     let handle = runtime.handle().clone();
     thread::Builder::new().name(format!("worker-{number}")).spawn(move || runtime.block_on(upstream::sweep()))?;
     Ok(handle)

@@ -1,7 +1,9 @@
 //! Writes a body. Small pieces gather until `flush`, so that a head and its body, or several
 //! events, leave in one system call.
 
+use std::future::poll_fn;
 use std::io::Write;
+use std::task::Poll;
 
 use bytes::{Buf, Bytes};
 use http::HeaderMap;
@@ -40,6 +42,20 @@ impl Sink {
 
     pub fn needs_flush(&self) -> bool {
         matches!(self, Self::Http1(output) if !output.buffer.is_empty())
+    }
+
+    /// Lets the worker's other ready calls go first, so that their writes leave in a burst. Spread out,
+    /// each would have to wake the peer. Unlike `yield_now`, this costs no system call.
+    pub async fn join_burst(&mut self) {
+        let mut waits = self.needs_flush();
+        poll_fn(|context| {
+            if !std::mem::take(&mut waits) {
+                return Poll::Ready(());
+            }
+            context.waker().wake_by_ref();
+            Poll::Pending
+        })
+        .await;
     }
 
     pub async fn flush(&mut self) -> Result<(), Broken> {
