@@ -9,7 +9,7 @@ from pathlib import Path
 
 from . import report
 from .measures import CPU_PER_CALL, MEASURES
-from .processes import BenchError
+from .processes import BenchError, uncache
 from .proxies import CONNECTIONS, Rig
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -22,8 +22,9 @@ def prepare(quick: bool) -> Rig:
     binary = os.environ.get("FUSELINE_BIN") or str(target / "release/fuseline")
     os.environ["PATH"] = f"{ROOT / '.tools/bin'}:{os.environ['PATH']}"
     for command in (binary, "haproxy", "nginx", "envoy", "wrk", "taskset"):
-        if not shutil.which(command):
+        if not (path := shutil.which(command)):
             raise BenchError(f"{command} is missing: run make bench")
+        uncache(path)
     # Fuseline is measured with its defaults, whatever this shell has set.
     for name in list(os.environ):
         if name.startswith(("FUSELINE_", "TOOL_", "OTEL_")):

@@ -161,11 +161,12 @@ def llm(rig: Rig) -> Section:
 
 
 def memory(rig: Rig) -> Section:
-    idle, busy, held = blank(3)
-    for name in alternating(EVERY, min(rig.rounds, 3)):
+    idle, own, busy, held = blank(4)
+    for name in alternating(EVERY, rig.rounds):
         with upstreams.tools(rig.load_core) as tools, rig.proxy(name, tools.port) as proxy:
             time.sleep(0.2)
             idle[name].append(proxy.mib())
+            own[name].append(proxy.mib("RssAnon"))
             load.flood(proxy.port, tools, SMALL, 64, 1)
             busy[name].append(proxy.mib("VmHWM"))
         if name == ENVOY_MCP:
@@ -179,8 +180,9 @@ def memory(rig: Rig) -> Section:
     ours, envoys = median(held[FUSELINE]), median(held[ENVOY])
     return Section(
         "Memory",
-        "Resident memory of a new process. At 64 connections it is the peak.",
-        {"idle, MiB": idle, "64 connections, MiB": busy, "2,000 open streams, MiB": held},
+        "Resident memory of a new process, in MiB, with its binary read from disk. "
+        "At 64 connections it is the peak.",
+        {"idle": idle, "of that, unshared": own, "64 connections": busy, "2,000 streams": held},
         [
             Target("memory, idle", median(idle[FUSELINE]), 12, "MiB"),
             Target("memory, 64 connections", median(busy[FUSELINE]), 20, "MiB"),

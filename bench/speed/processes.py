@@ -1,6 +1,7 @@
 """Child processes, each pinned to a core, and what /proc says about them."""
 
 import http.client
+import os
 import re
 import socket
 import subprocess
@@ -16,6 +17,13 @@ HOST = "127.0.0.1"
 
 class BenchError(Exception):
     """The run did not measure what it meant to."""
+
+
+def uncache(path: str) -> None:
+    """Linux maps a file that was just written in larger pieces, and counts them as resident."""
+    with Path(path).open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def free_ports(count: int) -> list[int]:
