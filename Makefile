@@ -63,12 +63,12 @@ test-faults:
 	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/faults $(PYTEST_ARGS)
 
-# The fault run, for longer and with a new seed. To repeat one: make soak SOAK_SEED=123 SOAK_SECONDS=60
+# test-faults with its slow tests, and a long run on a new seed. To repeat one: make soak SOAK_SEED=123 SOAK_SECONDS=60
 soak:
 	@scripts/tool python-clients
 	$(BUILD_BIN)
 	SOAK_SECONDS="$(or $(SOAK_SECONDS),600)" SOAK_SEED="$(or $(SOAK_SEED),$$RANDOM)" FUSELINE_BIN="$(FUSELINE_BIN)" \
-		.tools/python-clients/bin/python -m pytest tests/faults/test_fault_run.py $(PYTEST_ARGS)
+		.tools/python-clients/bin/python -m pytest tests/faults $(PYTEST_ARGS)
 
 test-page:
 	@scripts/tool chromium python-page
