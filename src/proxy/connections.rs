@@ -77,6 +77,7 @@ impl Proxy {
         let origin = origin
             .ok_or_else(|| refusal(StatusCode::BAD_REQUEST, "bad_request", "Expected CONNECT host:port in HTTP/1.1"))?;
         let table = self.table();
+        let stranger;
         let upstream = match table.hosts.find(&origin, "") {
             _ if self.is_own(&origin) => return Ok(Plan::ByName),
             Some(known) if self.intercepts(known) || !known.config.url.origin.secure => {
@@ -85,10 +86,13 @@ impl Proxy {
             Some(known) if origin.port == 80 && known.config.url.origin.port != 80 => {
                 return Ok(Plan::Look(origin, None));
             }
-            Some(known) => known.clone(),
-            None => self.admit_stranger(&table, &origin, false).map(|()| table.stranger(&origin))?,
+            Some(known) => known,
+            None => {
+                stranger = self.admit_stranger(&table, &origin, false).map(|()| table.stranger(&origin))?;
+                &stranger.upstream
+            }
         };
-        let (call, socket) = dial(&upstream, &upstream.client, None).await?;
+        let (call, socket) = dial(upstream, &upstream.client, None).await?;
         let is_guarded = table.config.unmatched == Some(Unmatched::Guard) && upstream.config.places.is_empty();
         Ok(if is_guarded { Plan::Look(origin, Some(socket)) } else { Plan::Splice(opaque((call, socket))) })
     }
@@ -151,8 +155,8 @@ impl Proxy {
                     // What claims an upstream's host goes to that upstream, whatever was dialled.
                     Some(known) => dial(&known, &known.client, None).await.map(opaque),
                     None => {
-                        let stranger = stranger()?;
-                        dial(&stranger, dialled.as_ref().unwrap_or(&stranger.client), early).await.map(opaque)
+                        let upstream = &stranger()?.upstream;
+                        dial(upstream, dialled.as_ref().unwrap_or(&upstream.client), early).await.map(opaque)
                     }
                 };
                 drop(table);

@@ -16,7 +16,12 @@ pub struct Hosts {
     /// By port and host, with the longest path prefix first.
     known: HashMap<u16, HashMap<String, Vec<Arc<Upstream>>>>,
     /// Kept for their connections, and under `guard` for their circuits.
-    strangers: Mutex<HashMap<String, Arc<Upstream>>>,
+    strangers: Mutex<HashMap<String, Arc<Stranger>>>,
+}
+
+/// Only calls hold one, so its count says whether the host is busy. Scrapes and sweeps hold the upstream.
+pub struct Stranger {
+    pub upstream: Arc<Upstream>,
 }
 
 impl Hosts {
@@ -45,17 +50,17 @@ impl Hosts {
 
 impl Table {
     /// The upstream for an unmatched host. With no room for its circuit, the call passes unguarded.
-    pub fn stranger(&self, origin: &Origin) -> Arc<Upstream> {
+    pub fn stranger(&self, origin: &Origin) -> Arc<Stranger> {
         let mut strangers = self.hosts.strangers.lock();
         if let Some(known) =
-            strangers.get(&origin.name()).filter(|known| known.config.url.origin.secure == origin.secure)
+            strangers.get(&origin.name()).filter(|known| known.upstream.config.url.origin.secure == origin.secure)
         {
             return known.clone();
         }
         if strangers.len() >= self.config.limits.max_guarded_hosts {
             let now = clock::now();
-            let idle = strangers.iter().filter(|(_, upstream)| Arc::strong_count(upstream) == 1);
-            let statuses = idle.map(|(name, upstream)| (upstream.circuits.own.status(now), name));
+            let idle = strangers.iter().filter(|(_, stranger)| Arc::strong_count(stranger) == 1);
+            let statuses = idle.map(|(name, stranger)| (stranger.upstream.circuits.own.status(now), name));
             let oldest =
                 statuses.filter(|(status, _)| status.state != State::Open).min_by_key(|(status, _)| status.last_used);
             match oldest.map(|(_, name)| name.clone()) {
@@ -69,7 +74,8 @@ impl Table {
     }
 
     pub fn guarded(&self) -> Vec<Arc<Upstream>> {
-        let mut all: Vec<_> = self.hosts.strangers.lock().values().filter(|_| self.guards()).cloned().collect();
+        let mut all: Vec<_> =
+            self.hosts.strangers.lock().values().filter(|_| self.guards()).map(|it| it.upstream.clone()).collect();
         all.sort_by(|a, b| a.config.name.cmp(&b.config.name));
         all
     }
@@ -87,8 +93,9 @@ impl Table {
         self.config.unmatched == Some(Unmatched::Guard)
     }
 
-    fn make_stranger(&self, origin: &Origin, guarded: bool, previous: Option<&Upstream>) -> Arc<Upstream> {
+    fn make_stranger(&self, origin: &Origin, guarded: bool, previous: Option<&Upstream>) -> Arc<Stranger> {
         let settings = if guarded { self.config.defaults.clone() } else { config::Settings::unguarded().into() };
-        Upstream::new(&config::Upstream::stranger(origin, settings).into(), previous, &self.network).into()
+        let upstream = Upstream::new(&config::Upstream::stranger(origin, settings).into(), previous, &self.network);
+        Stranger { upstream: upstream.into() }.into()
     }
 }

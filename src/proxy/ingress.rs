@@ -72,7 +72,7 @@ impl Proxy {
         let route = match table.hosts.find(origin, path) {
             Some(upstream) => Ok(Route::by_host(upstream, &upstream.client, path)),
             None => self.admit_stranger(table, origin, dialled.is_some()).map(|()| {
-                let stranger = stranger.get_or_init(|| table.stranger(origin));
+                let stranger = &stranger.get_or_init(|| table.stranger(origin)).upstream;
                 Route::by_host(stranger, dialled.unwrap_or(&stranger.client), path)
             }),
         };

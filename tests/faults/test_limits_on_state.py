@@ -2,6 +2,7 @@
 
 import asyncio
 import resource
+from concurrent.futures import ThreadPoolExecutor
 
 from bench import KIB, MIB
 from calls import encode
@@ -181,6 +182,18 @@ def test_the_longest_idle_of_the_guarded_hosts_goes(bench):
     assert strangers.call(hosts[257:]) == {(200, None)}
     assert pair.named() == {hosts[0], *hosts[145:]}
     assert len(pair.proxy.samples()) <= series
+
+
+def test_a_scrape_does_not_make_the_guarded_hosts_look_busy(bench):
+    strangers = Strangers(bench, 400)
+    pair, hosts = strangers.pair, strangers.hosts
+    assert strangers.call(hosts[:256]) == {(200, None)}
+    with ThreadPoolExecutor() as threads:
+        for called in range(256, 400, 8):
+            scrape = threads.submit(pair.proxy.samples)
+            assert strangers.call(hosts[called : called + 8]) == {(200, None)}
+            scrape.result()
+            assert pair.named() == set(hosts[: called + 8][-256:])
 
 
 def test_with_every_guarded_host_open_another_passes_unguarded(bench):
