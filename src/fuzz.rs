@@ -64,7 +64,7 @@ fn request(body: &[u8]) {
         LazyLock::new(|| config::parse(b"upstreams: {a: {url: 'http://a'}}", &Env::default()).expect("valid"));
     let (upstream, head) = (&CONFIG.upstreams[0], RequestHeader::build("POST", b"/", None).expect("valid"));
     let parsed = serde_json::from_slice::<Value>(body).ok();
-    protocol::fingerprint(upstream, &head, "/", body, true);
+    protocol::cache_key(upstream, &head, "/", body, true);
     for rpc in
         protocol::describe(&head, "/mcp", Body::Whole(body), upstream).calls.into_iter().filter_map(|call| call.rpc)
     {

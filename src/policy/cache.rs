@@ -56,6 +56,11 @@ impl Cache {
         }
     }
 
+    pub fn remove(&self, key: &Key) {
+        let entries = &mut *self.0.lock();
+        entries.bytes -= entries.answers.pop(key).map_or(0, |old| old.size());
+    }
+
     pub fn get(&self, key: &Key, max_age: Duration, now: Time) -> Option<Answer> {
         self.0.lock().answers.get(key).filter(|answer| now.since(answer.at) <= max_age).cloned()
     }

@@ -22,7 +22,7 @@ pub use coding::Coding;
 pub use describe::{Body, describe, worth_reading};
 pub use events::{Event, Framing, Splitter};
 pub use fixed::respond;
-pub use identity::{fingerprint, is_credential};
+pub use identity::{cache_key, is_credential, key_covers_vary, says_no_store};
 pub use plain::{json_response, refusal, retry_after};
 pub use problem::{Problem, Trouble, circuit_header};
 

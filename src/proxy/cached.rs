@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
-use super::exchange::Conversation;
+use super::exchange::{Conversation, Exchange};
 use super::recover::{Recovery, Stake};
 use super::route::Route;
 use crate::clock;
@@ -14,9 +14,20 @@ use crate::policy::{Ruling, cache};
 use crate::protocol::{self, Answer, Call, mcp};
 use crate::wire::{Held, RequestHeader};
 
+impl Exchange<'_> {
+    /// MCP and LLM servers put `no-store` on every stream, so there the user's `cached` step wins.
+    pub fn check_caching_headers(&mut self, response: &HeaderMap) {
+        let Some(stake) = self.stake.as_mut().filter(|stake| stake.wants_result) else { return };
+        let request = &self.request.headers;
+        let is_plain = self.calls.iter().all(|pending| pending.call.answer == Answer::Head);
+        let no_store = protocol::says_no_store(request) || protocol::says_no_store(response);
+        stake.forbids_keeping = (is_plain && no_store) || !protocol::key_covers_vary(request, response);
+    }
+}
+
 impl Recovery<'_, '_> {
     /// `None` unless the call's answer is worth keeping, and a `cached` step could use it.
-    pub fn fingerprint(&self, route: &Route, request: &RequestHeader, call: &Call) -> Option<cache::Key> {
+    pub fn cache_key(&self, route: &Route, request: &RequestHeader, call: &Call) -> Option<cache::Key> {
         let payload = &self.conversation.payload;
         let has_lasting_answer = match &call.rpc {
             Some(_) if mcp::continues_a_call(&payload.held) => false,
@@ -25,13 +36,17 @@ impl Recovery<'_, '_> {
         };
         let steps = &route.upstream.settings(call.subject.as_ref()).recovery.fallback;
         (steps.iter().any(|step| matches!(step, Fallback::Cached(_))) && has_lasting_answer && payload.is_whole).then(
-            || protocol::fingerprint(&route.upstream.config, request, &route.target, &payload.held, call.rpc.is_some()),
+            || protocol::cache_key(&route.upstream.config, request, &route.target, &payload.held, call.rpc.is_some()),
         )
     }
 
     /// Everything is copied, so that an entry does not pin the buffers that it came in.
     pub fn keep(&self, key: Option<cache::Key>, stake: &Stake, held: Option<&Held>) -> Option<()> {
         let key = key.filter(|_| stake.ruling.get() == Some(&Ruling::Success))?;
+        if stake.forbids_keeping {
+            self.conversation.proxy.cache.remove(&key);
+            return None;
+        }
         let (headers, body) = if self.call.rpc.is_some() {
             (HeaderMap::new(), stake.result.clone()?)
         } else {

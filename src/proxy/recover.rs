@@ -26,6 +26,8 @@ pub struct Stake {
     /// A good reply of unknown length that is still going on then is a stream, and must not be held.
     pub holds_until: Option<Time>,
     pub wants_result: bool,
+    /// The answer's headers say that no other call may have it.
+    pub forbids_keeping: bool,
     /// A retry's answer is due when the first try's was.
     pub due: Option<(Time, Duration)>,
     pub ruling: Arc<OnceLock<Ruling>>,
@@ -91,7 +93,7 @@ pub async fn run<'c>(
         home,
         request,
     };
-    let key = recovery.fingerprint(home, request, &recovery.call);
+    let key = recovery.cache_key(home, request, &recovery.call);
     let subject = recovery.call.subject.clone();
     recovery.visit(home, subject.as_ref());
     let failure = recovery.try_with_retries(home, request, description, key, None).await.ok()?;
@@ -230,7 +232,7 @@ impl<'c> Recovery<'_, 'c> {
         let description = protocol::describe(&request, route.path(), payload.body(), &upstream.config);
         let event =
             if Arc::ptr_eq(upstream, self.home.upstream) { Event::FellBackToModel } else { Event::FellBackToUpstream };
-        let key = description.calls.first().and_then(|call| self.fingerprint(&route, &request, call));
+        let key = description.calls.first().and_then(|call| self.cache_key(&route, &request, call));
         self.try_with_retries(&route, &request, description, key, Some(event)).await?;
         let further = &upstream.settings(subject.as_ref()).recovery.fallback;
         if further == steps { Ok(()) } else { self.fall_back(&route, subject, key, further).await }

@@ -38,6 +38,7 @@ impl Exchange<'_> {
             call.settle(by_status, quota_key, now);
         }
 
+        self.check_caching_headers(&head.headers);
         let framing = Framing::of(head.headers.media_type());
         let length = download.length;
         let answer = self.calls.first().map_or(Answer::Head, |pending| pending.call.answer);

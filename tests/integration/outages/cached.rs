@@ -37,7 +37,7 @@ async fn a_tools_last_result_comes_back_with_the_new_id() {
         for id in [json!(2), json!("tw\"o"), json!(u64::MAX)] {
             let params = json!({"arguments": {"b": [2], "a": 1}, "name": "lookup", "_meta": {"progressToken": id}});
             let call = proxy.rpc("api", format!("{:#}", request(id.clone(), "tools/call", params)));
-            let answer = call.header("mcp-session-id", "another").await;
+            let answer = call.header("x-request-id", "another").header("x-stainless-retry-count", "1").await;
             assert_eq!((answer.response(id.clone()), served_by(&answer)), (result(id), "cached"));
             assert!(answer.header("age").parse::<u64>().is_ok(), "{answer:?}");
         }
@@ -61,6 +61,10 @@ async fn only_the_same_call_from_the_same_credentials_shares_an_answer() {
         lookup(&proxy, "lookup", json!({"q": "1"})),
         lookup(&proxy, "lookup", json!({"q": 1, "_meta": 1})),
         lookup(&proxy, "other", json!({"q": 1})),
+        proxy.rpc(
+            "api",
+            request(1, "tools/call", json!({"name": "lookup", "arguments": {"q": 1}, "_meta": {"user": 2}})),
+        ),
         proxy.rpc("api", request(1, "resources/read", json!({"uri": "b"}))),
         proxy.get("/api/items?page=2"),
         proxy.get("/api/items?page=1&key=bob"),
@@ -78,13 +82,54 @@ async fn only_the_same_call_from_the_same_credentials_shares_an_answer() {
     for (row, call) in kept.iter().enumerate() {
         assert_eq!(served_by(&by(call, "alice").await), "cached", "row {row}");
         let with = |name| by(call, "alice").header(name, "bob");
-        for stranger in [call.clone(), by(call, "bob"), with("x-api-key"), with("cookie")] {
+        for stranger in [call.clone(), by(call, "bob"), with("x-api-key"), with("cookie"), with("x-user-id")] {
             assert_eq!(served_by(&stranger.await), "", "row {row}");
         }
     }
     for (row, call) in others.iter().enumerate() {
         assert_eq!(served_by(&by(call, "alice").await), "", "row {row}");
     }
+}
+
+#[tokio::test]
+async fn the_session_tells_callers_apart_only_when_they_have_no_credentials() {
+    let upstream = Upstream::always(Reply::json(200, result(1)));
+    let proxy = Proxy::start(config(&upstream)).await;
+    let anonymous = |session| lookup(&proxy, "lookup", json!({})).header("mcp-session-id", session);
+    let alice = |session| anonymous(session).header("authorization", "alice");
+    store(&proxy, anonymous("first")).await;
+    store(&proxy, alice("first")).await;
+    upstream.answer(Reply::status(500));
+    assert_eq!(served_by(&anonymous("first").await), "cached");
+    assert_eq!(served_by(&anonymous("second").await), "");
+    assert_eq!(served_by(&alice("second").await), "cached");
+}
+
+#[tokio::test]
+async fn a_plain_answer_is_not_kept_against_its_headers() {
+    let rows = [("cache-control", "private, no-store"), ("vary", "*"), ("vary", "Accept, X-Request-Id")];
+    each(rows, async |(name, value)| {
+        let upstream = Upstream::always(Reply::text("old").header("vary", "X-User-Id"));
+        let proxy = Proxy::start(config(&upstream)).await;
+        store(&proxy, proxy.get("/api/me")).await;
+        upstream.answer(Reply::text("new").header(name, value));
+        store(&proxy, proxy.get("/api/me")).await;
+        upstream.answer(Reply::status(500));
+        assert_eq!((proxy.get("/api/me").await.status, cached_bytes(&proxy).await), (500, 0.0));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn no_store_does_not_stop_a_tools_result_from_being_kept_but_vary_does() {
+    let upstream = Upstream::always(Reply::sse().header("cache-control", "no-store").send(event(result(1))));
+    let proxy = Proxy::start(config(&upstream)).await;
+    store(&proxy, lookup(&proxy, "kept", json!({}))).await;
+    upstream.answer(Reply::json(200, result(1)).header("vary", "*"));
+    proxy.counted(lookup(&proxy, "varies", json!({}))).await;
+    upstream.answer(Reply::status(500));
+    assert_eq!(served_by(&lookup(&proxy, "kept", json!({})).await), "cached");
+    assert_eq!(served_by(&lookup(&proxy, "varies", json!({})).await), "");
 }
 
 #[tokio::test]
