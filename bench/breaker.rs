@@ -17,7 +17,7 @@ fn main() {
     let circuit = new();
     let call = |number: u32| {
         let now = black_box(Time::ZERO + Duration::from_micros(number.into()));
-        let ticket = black_box(&circuit).admit(now, |stats, _| stats.in_flight += 1).ok();
+        let ticket = black_box(&circuit).admit(now, || None, |stats| stats.in_flight += 1).ok();
         circuit
             .record(ticket, Verdict::Success { latency: Duration::from_millis(1) }, now, |stats| stats.in_flight -= 1);
     };

@@ -11,13 +11,16 @@ defaults:
     connect: 5s
   breaker:
     failure_threshold: 5 # failures in a row that open a circuit
-    recovery_timeout: 60s # the wait before one call may probe
+    # An open circuit probes after 0.5, 1, 2, 4, ... s. Setting recovery_timeout turns that off,
+    # unless early_probes is set too.
 
 upstreams:
   # An MCP server: give the client http://127.0.0.1:7470/search
   search:
     url: ${SEARCH_URL:-http://127.0.0.1:8000/mcp}
     protocol: mcp
+    mcp:
+      reply_as: tool_result # the model reads a refusal as the tool's own error, and its run goes on
     timeouts:
       request: 30s
     tools:

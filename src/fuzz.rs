@@ -21,7 +21,15 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     _ => panic!("FUZZ_TARGET must be json, stream, request, config, path or sniff"),
 });
 
+static CONFIG: LazyLock<Config> =
+    LazyLock::new(|| config::parse(b"upstreams: {a: {url: 'http://a'}}", &Env::default()).expect("valid"));
+static POST: LazyLock<RequestHeader> = LazyLock::new(|| RequestHeader::build("POST", b"/", None).expect("valid"));
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));
+
+fn describe(path: &str, body: &[u8]) -> protocol::Description {
+    protocol::describe(&POST, path, Body::Whole(body), &CONFIG.upstreams[0], false)
+}
 
 /// Whatever serde_json reads as an object, the scanner reads with the same members.
 fn json(bytes: &[u8]) {
@@ -37,7 +45,8 @@ fn json(bytes: &[u8]) {
 /// The size of the pieces changes neither the signals nor the bytes.
 fn stream(bytes: &[u8]) {
     let Some((size, bytes)) = bytes.split_first() else { return };
-    let apis = [Protocol::Openai, Protocol::Anthropic, Protocol::Gemini, Protocol::Ollama].map(llm::api_of);
+    let apis =
+        [Protocol::Openai, Protocol::Anthropic, Protocol::Gemini, Protocol::Ollama, Protocol::Bedrock].map(llm::api_of);
     let watch = |framing: Framing, size: usize| {
         let (mut splitter, mut forwarded, mut signals) = (Splitter::new(framing), Vec::new(), Vec::<Signal>::new());
         for piece in bytes.chunks(size) {
@@ -52,33 +61,33 @@ fn stream(bytes: &[u8]) {
         assert_eq!([&forwarded[..], &splitter.take_rest()].concat(), bytes);
         signals
     };
-    for framing in [Framing::Sse, Framing::Lines] {
+    for framing in [Framing::Sse, Framing::Lines, Framing::Amazon] {
         assert_eq!(watch(framing, usize::from(size % 16) + 1), watch(framing, usize::MAX));
     }
-    let _ = (llm::read_piece(bytes), llm::read_body(bytes), mcp::lasting_result(bytes));
+    let _ = (mcp::lasting_result(bytes), mcp::read_error(500.into(), bytes));
+    let _ = llm::read_error(500.into(), &http::HeaderMap::new(), bytes);
+    for path in ["/chat/completions", "/messages", "/models/m:generateContent", "/api/chat", "/model/m/converse"] {
+        let description = describe(path, br#"{"model":"m"}"#);
+        if let (Dialect::Llm(api), Some(operation)) = (description.dialect, description.calls[0].operation) {
+            let _ = (api.read_piece(bytes), api.read_beginning(operation, bytes), api.read_body(operation, bytes));
+        }
+    }
 }
 
 /// A reply to a valid call is valid and has its id, and a renamed call differs only in its model.
 fn request(body: &[u8]) {
-    static CONFIG: LazyLock<Config> =
-        LazyLock::new(|| config::parse(b"upstreams: {a: {url: 'http://a'}}", &Env::default()).expect("valid"));
-    let (upstream, head) = (&CONFIG.upstreams[0], RequestHeader::build("POST", b"/", None).expect("valid"));
     let parsed = serde_json::from_slice::<Value>(body).ok();
-    protocol::cache_key(upstream, &head, "/", body, true);
-    for rpc in
-        protocol::describe(&head, "/mcp", Body::Whole(body), upstream).calls.into_iter().filter_map(|call| call.rpc)
-    {
+    protocol::cache_key(&CONFIG.upstreams[0], &POST, "/", body, true);
+    protocol::fingerprint(&POST, body, true);
+    for rpc in describe("/mcp", body).calls.into_iter().filter_map(|call| call.rpc) {
         mcp::without(body, std::slice::from_ref(&rpc.span));
         if parsed.is_some() {
             let read = |text: &[u8]| serde_json::from_slice::<Value>(text).expect("valid JSON").get("id").cloned();
             assert_eq!(read(&mcp::with_result(&rpc, b"{}")), read(&body[rpc.span.clone()]));
         }
     }
-    let names_model = protocol::describe(&head, "/chat/completions", Body::Whole(body), upstream)
-        .calls
-        .iter()
-        .any(|call| call.subject.is_some());
-    let renamed = llm::rename_model(&mut "/chat/completions".to_owned(), false, body, "other");
+    let names_model = Json::new(body).get("model").and_then(Json::as_str).is_some();
+    let renamed = llm::rename_model(&mut "/chat/completions".to_owned(), false, &POST, body, "other");
     if let (true, Some(Value::Object(mut expected)), Some(renamed)) = (names_model, parsed, renamed) {
         expected.insert("model".to_owned(), "other".into());
         assert_eq!(serde_json::from_slice::<Value>(&renamed).ok(), Some(expected.into()));

@@ -49,8 +49,9 @@ pub async fn act(sidecar: &Sidecar, request: &RequestHeader, route: &str) -> Res
     let circuit = of_redis().or_else(|| table.circuit(&name, false)).ok_or_else(|| unknown(sidecar, &name))?;
     if to_fleet {
         let fleet = fleet.as_ref().ok_or_else(|| bad("There is no fleet: shared.redis is not set"))?;
-        let field =
-            table.field(&circuit).ok_or_else(|| bad("Only the circuits of upstreams, tools and models are shared"))?;
+        let field = table
+            .field(&circuit)
+            .ok_or_else(|| bad("Only the circuits of upstreams, tools, models and routes are shared"))?;
         let away =
             |_| refusal(StatusCode::SERVICE_UNAVAILABLE, "unreachable", "Redis did not answer; this pod is unchanged");
         fleet.hold(&field, hold.map(|hold| (hold, span))).await.map_err(away)?;

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use strum::IntoEnumIterator;
 
-use crate::breaker::{Circuit, Event, Hold, Kind, Mode, Outcome, State, Time};
+use crate::breaker::{Circuit, Event, Hold, Kind, Mode, NextProbe, Outcome, State, Time};
 use crate::clock;
 use crate::sidecar::Sidecar;
 
@@ -33,6 +33,9 @@ pub struct Breaker {
     /// Calls for which this is the narrowest circuit, and those of them that failed or were refused.
     pub call_count: u64,
     pub failed_call_count: u64,
+    /// Results with `isError`, whether or not they count as failures.
+    #[serde(default)]
+    pub tool_error_count: u64,
     /// A moving average of recent successes' time to the answer.
     pub latency_ms: Option<f64>,
     /// `health_check` or `endpoints`, if the clock cannot turn it half-open.
@@ -44,7 +47,13 @@ pub struct Breaker {
     pub last_failure_reason: Option<String>,
     /// The HTTP status or JSON-RPC code behind the reason.
     pub last_failure_code: Option<i32>,
+    pub last_failure_text: Option<String>,
     pub retry_after: Option<f64>,
+    #[serde(default)]
+    pub early_probes: bool,
+    pub next_probe: Option<NextProbe>,
+    /// How many particular requests the circuit refuses, if it lets all others through.
+    pub refuses_only: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub opaque_tunnels: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -67,18 +76,21 @@ pub fn circuits(sidecar: &Sidecar) -> Vec<Arc<Circuit>> {
         all.push(upstream.circuits.own.clone());
         all.extend(upstream.endpoints.all().iter().map(|endpoint| endpoint.circuit.clone()));
         all.extend(upstream.circuits.all_named());
+        all.extend(upstream.circuits.all_routes());
     }
     all.extend(sidecar.proxy.fleet().map(|fleet| fleet.circuit().clone()));
     all
 }
 
-/// A configured tool or model is left out until something has happened to it.
+/// A configured tool or model is left out until something has happened to it, and a route until
+/// something has gone wrong with it.
 fn is_in_use(circuit: &Circuit, now: Time) -> bool {
     let status = circuit.status(now);
-    !matches!(circuit.kind, Kind::Tool | Kind::Model)
-        || status.last_used.is_some()
-        || status.state != State::Closed
-        || status.hold.is_some()
+    match circuit.kind {
+        Kind::Tool | Kind::Model => status.last_used.is_some() || status.has_had_trouble(),
+        Kind::Route => status.has_had_trouble(),
+        _ => true,
+    }
 }
 
 pub fn report(sidecar: &Sidecar) -> Health {
@@ -125,6 +137,7 @@ impl Breaker {
             rejected_count: stats.rejected,
             call_count: Outcome::iter().map(|outcome| stats.outcomes(outcome)).sum(),
             failed_call_count: stats.outcomes(Outcome::Failure) + stats.outcomes(Outcome::Rejected),
+            tool_error_count: stats.events(Event::ToolError),
             latency_ms: stats.latency.map(|seconds| (f64::from(seconds) * 1e5).round() / 100.0),
             kept_open_by: status.pinned.map(|cause| <&str>::from(cause).to_owned()),
             last_failure_age: status.last_failure.map(|(at, _)| now.since(at).as_millis() as f64 / 1000.0),
@@ -132,6 +145,10 @@ impl Breaker {
             last_success_time: stats.last_success.map(clock::rfc3339),
             last_failure_reason: status.last_failure.map(|(_, failure)| failure.reason.name().to_owned()),
             last_failure_code: status.last_failure.and_then(|(_, failure)| failure.code),
+            last_failure_text: status.last_failure.map(|(_, failure)| failure.to_string()),
+            early_probes: circuit.rules().early_probes,
+            next_probe: status.next_probe(),
+            refuses_only: status.refuses_only,
             retry_after: status.retry_after.map(|wait| wait.as_millis() as f64 / 1000.0),
         }
     }

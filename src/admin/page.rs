@@ -38,7 +38,8 @@ fn overview(sidecar: &Sidecar) -> Response<Bytes> {
             "last_failure": entry.last_failure.map(|failure| failure.reason.name()),
         }))
     };
-    let transitions: Vec<_> = journal::read(&mut 0).iter().rev().filter_map(transition).collect();
+    let changes_state = |entry: &&journal::Entry| entry.transition.from != entry.transition.to;
+    let transitions: Vec<_> = journal::read(&mut 0).iter().rev().filter(changes_state).filter_map(transition).collect();
     json_of(
         &json!({"not_ready": not_ready, "needs_token": sidecar.admin_token().is_some(), "transitions": transitions}),
     )

@@ -17,6 +17,6 @@ pub fn objection(proxy: &Proxy, now: Time) -> Option<String> {
     if !down.is_empty() {
         return Some(format!("critical upstream down: {}", down.join(", ")));
     }
-    let all_open = upstreams.len() > 0 && upstreams.all(|upstream| upstream.circuits.own.status(now).refuses_calls());
+    let all_open = upstreams.len() > 0 && upstreams.all(|upstream| upstream.circuits.own.status(now).is_down());
     (all_open && table.config.fail_when_all_open).then(|| "every upstream's circuit is open".to_owned())
 }

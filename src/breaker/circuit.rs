@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::machine::{Breaker, Cause, Opening, Ticket, Transition};
-use super::{Failure, Hold, Mode, Reason, Rules, State, Stats, Time, Verdict, journal};
+use super::{Fingerprint, Hold, Reason, Rules, State, Stats, Status, Time, Verdict, journal};
 
 /// What a circuit guards within its upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,6 +14,8 @@ pub enum Kind {
     Upstream,
     Tool,
     Model,
+    /// Side traffic: an MCP method or a path of an upstream that serves tools or models.
+    Route,
     /// One credential's use of one model.
     Quota,
     /// One of several servers.
@@ -26,6 +28,7 @@ impl Kind {
             Self::Upstream => upstream.to_owned(),
             Self::Tool => format!("{upstream}/tool/{subject}"),
             Self::Model | Self::Quota => format!("{upstream}/model/{subject}"),
+            Self::Route => format!("{upstream}/route/{subject}"),
             Self::Endpoint => format!("{upstream}/endpoint/{subject}"),
         }
     }
@@ -33,7 +36,7 @@ impl Kind {
 
 #[derive(Debug)]
 pub struct Circuit {
-    /// `UPSTREAM`, `UPSTREAM/tool/NAME` or `UPSTREAM/model/NAME`.
+    /// `UPSTREAM`, or `UPSTREAM/KIND/NAME`.
     pub name: Box<str>,
     pub upstream: Arc<str>,
     pub kind: Kind,
@@ -49,40 +52,12 @@ struct Inner {
     stats: Stats,
 }
 
-/// A circuit's state at one moment.
-#[derive(Clone, Copy, Debug)]
-pub struct Status {
-    pub state: State,
-    pub mode: Mode,
-    pub failure_count: u32,
-    pub retry_after: Option<Duration>,
-    pub last_failure: Option<(Time, Failure)>,
-    pub hold: Option<(Hold, Time)>,
-    pub pinned: Option<Cause>,
-    pub is_probing: bool,
-    pub slow_threshold: Option<Duration>,
-    pub last_used: Option<Time>,
-    /// Whether a call came within the window.
-    pub recently_used: bool,
-}
-
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub circuit: Arc<Circuit>,
     pub retry_after: Duration,
     pub failure_count: u32,
     pub last_failure: Option<Time>,
-}
-
-impl Status {
-    pub fn refuses_calls(&self) -> bool {
-        self.state == State::Open && self.enforces()
-    }
-
-    /// An operator's hold is obeyed in any mode.
-    pub fn enforces(&self) -> bool {
-        self.mode == Mode::Enforce || self.hold.is_some()
-    }
 }
 
 impl Circuit {
@@ -103,13 +78,23 @@ impl Circuit {
         self.name.get(self.subject_at..).unwrap_or_default()
     }
 
-    /// `count` sees the totals under the same lock, and whether the call was let through.
-    pub fn admit(self: &Arc<Self>, now: Time, count: impl FnOnce(&mut Stats, bool)) -> Result<Ticket, Refusal> {
+    /// `fingerprint` is asked only while the circuit refuses particular requests. `count` sees the
+    /// totals under the same lock.
+    pub fn admit(
+        self: &Arc<Self>,
+        now: Time,
+        fingerprint: impl FnOnce() -> Option<Fingerprint>,
+        count: impl FnOnce(&mut Stats),
+    ) -> Result<Ticket, Refusal> {
         let mut guard = self.current(now);
+        let mut request = None;
+        if guard.breaker.refuses_only(&guard.rules).is_some() {
+            request = MutexGuard::unlocked(&mut guard, fingerprint);
+        }
         let inner = &mut *guard;
-        let admitted = inner.breaker.admit(now, &inner.rules);
+        let admitted = inner.breaker.admit(request, now, &inner.rules);
         inner.stats.last_used = Some(now);
-        count(&mut inner.stats, admitted.is_ok());
+        count(&mut inner.stats);
         admitted.map_err(|retry_after| {
             inner.stats.rejected += 1;
             let Status { failure_count, last_failure, .. } = inner.status(now);
@@ -121,7 +106,7 @@ impl Circuit {
     pub fn late_ticket(&self, now: Time) -> Option<Ticket> {
         let inner = &mut *self.current(now);
         inner.stats.last_used = Some(now);
-        (inner.breaker.state() == State::Closed).then(|| inner.breaker.admit(now, &inner.rules).ok())?
+        (inner.breaker.state() == State::Closed).then(|| inner.breaker.admit(None, now, &inner.rules).ok())?
     }
 
     /// `ticket` is `None` once a streamed probe has already been judged by its first token.
@@ -130,8 +115,9 @@ impl Circuit {
         let inner = &mut *guard;
         inner.stats.count_verdict(verdict, now);
         count(&mut inner.stats);
-        let transition = ticket.and_then(|ticket| inner.breaker.record(ticket, verdict, now, &inner.rules));
-        self.report(inner, transition, now);
+        if let Some(ticket) = ticket {
+            self.apply(inner, now, |breaker, rules| breaker.record(ticket, verdict, now, rules));
+        }
     }
 
     /// Judges a ticket without counting a call.
@@ -174,6 +160,19 @@ impl Circuit {
         self.step(now, |breaker, rules| breaker.join(opening, now, rules));
     }
 
+    /// The sidecar's own attempt to connect has worked.
+    pub fn reached(&self, now: Time) {
+        self.step(now, |breaker, rules| breaker.reached(now, rules));
+    }
+
+    pub fn forget(&self, now: Time) {
+        self.step(now, |breaker, _| breaker.forget(now));
+    }
+
+    pub fn skip_early_probes(&self, next_probe: Duration) {
+        self.inner.lock().breaker.skip_early_probes(next_probe);
+    }
+
     pub fn close_with_fleet(&self, now: Time) {
         self.step(now, |breaker, rules| breaker.close_with_fleet(now, rules));
     }
@@ -197,10 +196,16 @@ impl Circuit {
     }
 
     fn step(&self, now: Time, change: impl FnOnce(&mut Breaker, &Rules) -> Option<Transition>) {
-        let mut guard = self.current(now);
-        let inner = &mut *guard;
+        self.apply(&mut self.current(now), now, change);
+    }
+
+    fn apply(&self, inner: &mut Inner, now: Time, change: impl FnOnce(&mut Breaker, &Rules) -> Option<Transition>) {
         let transition = change(&mut inner.breaker, &inner.rules);
         self.report(inner, transition, now);
+        if transition.is_some_and(|transition| transition.cause == Cause::EarlyProbe) {
+            let closing = inner.breaker.tick(now, &inner.rules);
+            self.report(inner, closing, now);
+        }
     }
 
     /// Locks the circuit and brings it up to `now`, so every view sees it turn half-open.
@@ -214,13 +219,14 @@ impl Circuit {
 
     fn report(&self, inner: &mut Inner, transition: Option<Transition>, now: Time) {
         let Some(transition @ Transition { from, to, cause, outage }) = transition else { return };
-        inner.stats.opened += u64::from(to == State::Open);
+        inner.stats.opened += u64::from(to == State::Open && from != to);
         if let Some(outage) = outage {
             inner.stats.outages.observe(outage);
         }
         let status = inner.status(now);
         if self.kind != Kind::Quota {
-            let (opening, last_failure) = (inner.breaker.opening(), status.last_failure.map(|(_, failure)| failure));
+            let opening = inner.breaker.opening(&inner.rules);
+            let last_failure = status.last_failure.map(|(_, failure)| failure);
             journal::write(journal::Entry { circuit: self.this.clone(), at: now, transition, opening, last_failure });
         }
         macro_rules! log {
@@ -234,12 +240,14 @@ impl Circuit {
                     failure_count = status.failure_count,
                     times_opened = inner.stats.opened,
                     retry_after = status.retry_after.map(|wait| wait.as_secs_f64()),
+                    refuses_only = status.refuses_only,
                     $message
                 )
             };
         }
         match (self.kind, to) {
             (Kind::Quota, _) => log!(info, "one credential's quota circuit changed state"),
+            (_, State::Open) if from == to => log!(warn, "circuit now refuses every request"),
             (_, State::Open) => log!(warn, "circuit opened"),
             (_, State::HalfOpen) => log!(info, "circuit half-open"),
             (_, State::Closed) => log!(info, "circuit closed"),
@@ -249,19 +257,6 @@ impl Circuit {
 
 impl Inner {
     fn status(&self, now: Time) -> Status {
-        let last_used = self.stats.last_used;
-        Status {
-            state: self.breaker.state(),
-            mode: self.rules.mode,
-            failure_count: self.breaker.failure_count(now, &self.rules),
-            retry_after: self.breaker.retry_after(now, &self.rules),
-            last_failure: self.stats.last_failure.into_iter().chain(self.stats.fleet_failure).max_by_key(|(at, _)| *at),
-            hold: self.breaker.hold,
-            pinned: self.breaker.pinned,
-            is_probing: self.breaker.is_probing(),
-            slow_threshold: self.breaker.slow_threshold(),
-            last_used,
-            recently_used: last_used.is_some_and(|used| now.since(used) <= self.rules.window),
-        }
+        Status::of(&self.breaker, &self.rules, &self.stats, now)
     }
 }

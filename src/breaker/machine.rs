@@ -6,11 +6,10 @@
 use std::time::Duration;
 
 use super::history::{History, Sample};
+use super::probing::Probing;
 use super::usual::Usual;
-use super::{Failure, Hold, Mode, Reason, Rules, Time, Verdict};
+use super::{Culprits, Early, Failure, Fingerprint, Hold, Mode, REDIAL_EVERY, Reason, Rules, Time, Verdict};
 
-/// A probe that runs longer gives up its slot, so one long call cannot block recovery.
-pub const PROBE_SLOT: Duration = Duration::from_secs(30);
 /// What a caller is told to wait while the probes' results are not in.
 const PROBE_WAIT: Duration = Duration::from_secs(1);
 
@@ -34,8 +33,15 @@ pub enum Cause {
     SlowCalls,
     ProbeFailed,
     RecoveryTimeout,
+    EarlyProbe,
+    /// The sidecar's own attempt to connect has worked.
+    Reachable,
+    /// The circuit refused only one or two requests, and another one has failed.
+    OthersFailed,
     ProbesSucceeded,
     TurnedOff,
+    /// The failures that opened an upstream's circuit have turned out to be side traffic's.
+    SideTraffic,
     HealthCheck,
     Endpoints,
     Fleet,
@@ -56,22 +62,45 @@ pub struct Transition {
 pub struct Ticket {
     /// `None` for a call that only passes because the circuit does not enforce.
     generation: Option<u32>,
-    probe: Option<u32>,
+    role: Role,
     started: Time,
 }
 
+/// Why a call was let through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Ordinary,
+    Probe {
+        slot: u32,
+    },
+    /// The places in the schedule of this probe and of the one after it.
+    EarlyProbe {
+        taken: Duration,
+        next: Duration,
+    },
+    /// It is not one of the requests that opened the circuit.
+    Bystander,
+}
+
 impl Ticket {
+    /// Whether the call's result can close the circuit.
     pub fn is_probe(&self) -> bool {
-        self.probe.is_some()
+        self.role != Role::Ordinary
+    }
+
+    pub fn is_early_probe(&self) -> bool {
+        matches!(self.role, Role::EarlyProbe { .. })
     }
 }
 
-/// All that decides when an open circuit turns half-open.
-#[derive(Clone, Copy, Debug)]
+/// All that decides what an open circuit lets through, and when it turns half-open.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Opening {
     pub since: Time,
     pub asked: Option<Duration>,
     pub reopenings: u16,
+    pub early: Early,
+    pub culprits: Culprits,
 }
 
 #[derive(Debug)]
@@ -81,14 +110,6 @@ pub(super) enum Phase {
     HalfOpen(Probing),
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Probing {
-    slots: Vec<(u32, Time)>,
-    issued: u32,
-    successes: u32,
-    failures: u32,
-}
-
 #[derive(Debug)]
 pub struct Breaker {
     pub(super) phase: Phase,
@@ -96,6 +117,8 @@ pub struct Breaker {
     pub(super) reopenings: u16,
     /// Failures since the circuit was last healthy; kept while it is not closed.
     failures: u32,
+    pub(super) culprits: Culprits,
+    pub(super) early: Early,
     outage_began: Time,
     /// What keeps the circuit open, whatever the clock says.
     pub(super) pinned: Option<Cause>,
@@ -113,6 +136,8 @@ impl Default for Breaker {
             generation: 0,
             reopenings: 0,
             failures: 0,
+            culprits: Culprits::Nobody,
+            early: Early::default(),
             outage_began: Time::ZERO,
             pinned: None,
             hold: None,
@@ -138,8 +163,17 @@ impl Breaker {
         }
     }
 
-    /// The time left until an open circuit lets a probe through.
+    /// The time left until an open circuit's next probe, of whichever kind.
     pub fn retry_after(&self, now: Time, rules: &Rules) -> Option<Duration> {
+        let latest = match self.awaited_step(rules) {
+            Some(_) => REDIAL_EVERY,
+            None => self.recovery_in(now, rules)?,
+        };
+        Some(self.early_probe(rules).map_or(latest, |probe| probe.due.since(now).min(latest)))
+    }
+
+    /// The time left of an open circuit's usual wait.
+    pub fn recovery_in(&self, now: Time, rules: &Rules) -> Option<Duration> {
         match (&self.phase, self.hold) {
             (_, Some((Hold::Open, Time::NEVER))) => Some(rules.recovery_timeout),
             (_, Some((Hold::Open, until))) => Some(until.since(now)),
@@ -148,28 +182,33 @@ impl Breaker {
         }
     }
 
-    /// Makes the transition that time alone brings about. Call it before any other step.
+    /// Makes the transition that needs no call. Call it before any other step, and after `record`.
     pub fn tick(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
         if self.hold.is_some() {
             return self.end_hold(now, rules);
         }
-        let due = self.retry_after(now, rules)?.is_zero() && self.pinned.is_none();
-        due.then(|| self.enter(Phase::HalfOpen(Probing::default()), Cause::RecoveryTimeout, now))
+        if let Phase::HalfOpen(_) = self.phase {
+            // The early probe that made it half-open may be all the success that it needs.
+            return self.weigh(None, now, rules);
+        }
+        if !self.recovery_in(now, rules)?.is_zero() || self.pinned.is_some() || self.awaited_step(rules).is_some() {
+            return None;
+        }
+        Some(self.enter(Phase::HalfOpen(Probing::default()), Cause::RecoveryTimeout, now))
     }
 
-    /// Lets a call through, or says how long to wait.
-    pub fn admit(&mut self, now: Time, rules: &Rules) -> Result<Ticket, Duration> {
-        let unjudged = Ticket { generation: None, probe: None, started: now };
-        let ticket = Ticket { generation: Some(self.generation), ..unjudged };
-        let admitted = match &mut self.phase {
-            Phase::Closed(_) => Ok(ticket),
-            Phase::HalfOpen(probing) => match probing
-                .take_slot(now, self.lease.map_or(rules.half_open_max_calls, |until| (now < until).into()))
-            {
-                Some(slot) => Ok(Ticket { probe: Some(slot), ..ticket }),
+    /// Lets a call through, or says how long to wait. `request` is needed only while
+    /// [`Self::refuses_only`] names some.
+    pub fn admit(&mut self, request: Option<Fingerprint>, now: Time, rules: &Rules) -> Result<Ticket, Duration> {
+        let unjudged = Ticket { generation: None, role: Role::Ordinary, started: now };
+        let admitted = match self.choose_role(request, now, rules) {
+            Some(role) => Ok(Ticket { generation: Some(self.generation), role, started: now }),
+            None => match self.retry_after(now, rules).filter(|wait| !wait.is_zero()) {
+                Some(wait) => Err(wait),
+                // An endpoint's early probe is due, and this call may be it.
+                None if self.pinned == Some(Cause::Endpoints) && rules.early_probes => Ok(unjudged),
                 None => Err(PROBE_WAIT),
             },
-            Phase::Open { .. } => Err(self.retry_after(now, rules).unwrap_or_default()),
         };
         match rules.mode {
             _ if self.hold.is_some() => admitted.and(Ok(unjudged)),
@@ -179,30 +218,89 @@ impl Breaker {
         }
     }
 
+    fn choose_role(&mut self, request: Option<Fingerprint>, now: Time, rules: &Rules) -> Option<Role> {
+        if let Some(culprits) = self.refuses_only(rules)
+            && !request.is_some_and(|request| culprits.includes(request))
+        {
+            return Some(Role::Bystander);
+        }
+        match &mut self.phase {
+            Phase::Closed(_) => Some(Role::Ordinary),
+            Phase::Open { .. } => self.take_early_probe(now, rules),
+            Phase::HalfOpen(probing) => {
+                let most = self.lease.map_or(rules.half_open_max_calls, |until| (now < until).into());
+                Some(Role::Probe { slot: probing.take_slot(now, most)? })
+            }
+        }
+    }
+
     pub fn record(&mut self, ticket: Ticket, verdict: Verdict, now: Time, rules: &Rules) -> Option<Transition> {
         if ticket.generation != Some(self.generation) {
             return None;
         }
-        if let Phase::HalfOpen(probing) = &mut self.phase {
-            probing.slots.retain(|(slot, _)| Some(*slot) != ticket.probe);
+        if let (Phase::HalfOpen(probing), Role::Probe { slot }) = (&mut self.phase, ticket.role) {
+            probing.free_slot(slot);
         }
-        let (sample, failure) = match verdict {
-            Verdict::Neutral => return None,
+        match verdict {
             Verdict::Success { latency } if self.is_slow(latency, ticket, now, rules) => {
-                (Sample::Slow, Some(Reason::Slow.into()))
+                self.record_failure(ticket, Reason::Slow.into(), now, rules)
             }
-            Verdict::Success { .. } => (Sample::Good, None),
-            Verdict::Failure(failure) => (Sample::Failed, Some(failure)),
-        };
-        match &mut self.phase {
-            Phase::Closed(history) => history.add(sample, ticket.started, now, rules),
-            Phase::HalfOpen(probing) => {
-                probing.count(failure);
-                self.failures = self.failures.saturating_add(failure.is_some().into());
+            Verdict::Success { .. } => self.record_success(ticket, now, rules),
+            Verdict::Failure(failure) => self.record_failure(ticket, failure, now, rules),
+            Verdict::Neutral => {
+                if let Role::EarlyProbe { taken, next } = ticket.role {
+                    self.return_early_probe(taken, next);
+                }
+                None
             }
-            Phase::Open { .. } => {}
         }
-        self.weigh(failure.and_then(|failure| failure.retry_after), now, rules)
+    }
+
+    fn record_success(&mut self, ticket: Ticket, now: Time, rules: &Rules) -> Option<Transition> {
+        let is_free = self.is_free();
+        match &mut self.phase {
+            Phase::Closed(history) => {
+                history.add(Sample::Good, ticket.started, now, rules);
+                self.culprits = Culprits::Nobody;
+            }
+            // A health check has pinned the circuit since the call began.
+            _ if !is_free => return None,
+            _ if ticket.role == Role::Bystander => return Some(self.close(Cause::ProbesSucceeded, now)),
+            Phase::HalfOpen(probing) => probing.count_success(),
+            Phase::Open { .. } => {
+                return Some(self.enter(Phase::HalfOpen(Probing::after_success()), Cause::EarlyProbe, now));
+            }
+        }
+        self.weigh(None, now, rules)
+    }
+
+    fn record_failure(&mut self, ticket: Ticket, failure: Failure, now: Time, rules: &Rules) -> Option<Transition> {
+        let took = now.since(ticket.started);
+        if self.refuses_only(rules).is_some() && (ticket.role == Role::Bystander || failure.culprit().is_none()) {
+            return Some(self.end_exception(failure, took, now));
+        }
+        match &mut self.phase {
+            Phase::Closed(history) => {
+                let sample = if failure.reason == Reason::Slow { Sample::Slow } else { Sample::Failed };
+                history.add(sample, ticket.started, now, rules);
+                if history.run(now, rules) <= 1 {
+                    self.culprits = Culprits::Nobody;
+                }
+                if sample == Sample::Failed {
+                    self.culprits.add(failure.culprit());
+                }
+            }
+            Phase::HalfOpen(probing) => {
+                probing.count_failure(failure);
+                self.failures = self.failures.saturating_add(1);
+            }
+            Phase::Open { .. } => {
+                self.fail_early_probe(failure, took, now, rules);
+                return None;
+            }
+        }
+        self.early = Early::after(failure, took);
+        self.weigh(failure.retry_after, now, rules)
     }
 
     /// Applies changed rules to the counts so far.
@@ -214,13 +312,18 @@ impl Breaker {
         (transition.from != State::Closed).then_some(transition)
     }
 
-    pub fn opening(&self) -> Option<Opening> {
+    pub fn opening(&self, rules: &Rules) -> Option<Opening> {
         let Phase::Open { since, asked } = self.phase else { return None };
-        Some(Opening { since, asked, reopenings: self.reopenings })
+        let mut opening = Opening { since, asked, reopenings: self.reopenings, ..Opening::default() };
+        opening.culprits = self.refuses_only(rules).unwrap_or(Culprits::Anyone);
+        if rules.early_probes {
+            opening.early = self.early;
+        }
+        Some(opening)
     }
 
     pub fn is_probing(&self) -> bool {
-        matches!(&self.phase, Phase::HalfOpen(probing) if !probing.slots.is_empty())
+        matches!(&self.phase, Phase::HalfOpen(probing) if probing.is_busy())
     }
 
     /// What `longer_than: auto` has learned.
@@ -249,6 +352,7 @@ impl Breaker {
     }
 
     pub(super) fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
+        self.limit_early_probes(cause, rules);
         match &self.phase {
             Phase::Closed(history) => {
                 self.failures = history.run(now, rules).max(history.totals(now, rules).failed);
@@ -263,6 +367,8 @@ impl Breaker {
     pub(super) fn close(&mut self, cause: Cause, now: Time) -> Transition {
         self.reopenings = 0;
         self.failures = 0;
+        self.culprits = Culprits::Nobody;
+        self.early = Early::default();
         (self.pinned, self.lease) = (None, None);
         self.usual.iter_mut().for_each(|usual| usual.forget_recent());
         self.enter(Phase::Closed(History::default()), cause, now)
@@ -292,25 +398,4 @@ fn reason_to_open(history: &History, usual: Option<&Usual>, now: Time, rules: &R
         None => usual.is_some_and(|usual| usual.exceeds(slow.rate)),
     });
     too_slow.then_some(Cause::SlowCalls)
-}
-
-impl Probing {
-    fn take_slot(&mut self, now: Time, most: u32) -> Option<u32> {
-        self.slots.retain(|(_, taken)| now.since(*taken) < PROBE_SLOT);
-        if self.slots.len() >= most as usize {
-            return None;
-        }
-        self.issued = self.issued.wrapping_add(1);
-        self.slots.push((self.issued, now));
-        Some(self.issued)
-    }
-
-    fn count(&mut self, failure: Option<Failure>) {
-        match failure {
-            None => self.successes = self.successes.saturating_add(1),
-            // A hung upstream makes every probe costly, so one timeout is enough.
-            Some(Failure { reason: Reason::Timeout, .. }) => self.failures = u32::MAX,
-            Some(_) => self.failures = self.failures.saturating_add(1),
-        }
-    }
 }

@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use super::machine::{Breaker, Cause, Opening, Phase, Probing, Transition};
-use super::{Mode, Rules, State, Time};
+use super::machine::{Breaker, Cause, Opening, Phase, Transition};
+use super::probing::Probing;
+use super::{Culprits, Mode, Rules, State, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -39,7 +40,8 @@ impl Breaker {
             return None;
         }
         self.pinned = Some(cause);
-        self.open_as(Opening { since: now, asked: Some(wait), reopenings: self.reopenings }, cause, now, rules)
+        let opening = Opening { since: now, asked: Some(wait), reopenings: self.reopenings, ..Opening::default() };
+        self.open_as(Opening { culprits: Culprits::Anyone, ..opening }, cause, now, rules)
     }
 
     pub fn unpin(&mut self, cause: Cause, now: Time) -> Option<Transition> {
@@ -47,13 +49,27 @@ impl Breaker {
     }
 
     /// Takes on the fleet's opening. From here on a probe needs a lease.
-    pub fn join(&mut self, opening: Opening, now: Time, rules: &Rules) -> Option<Transition> {
+    pub fn join(&mut self, mut opening: Opening, now: Time, rules: &Rules) -> Option<Transition> {
         if !self.is_free() || rules.mode != Mode::Enforce {
             return None;
         }
         (self.lease, self.reopenings) = (Some(Time::ZERO), opening.reopenings);
         let is_due = opening.since + rules.wait(opening.reopenings, opening.asked) <= now;
-        (!is_due || self.state() != State::HalfOpen).then(|| self.open_as(opening, Cause::Fleet, now, rules))?
+        if is_due && self.state() == State::HalfOpen && opening.early.unreachable.is_none() {
+            return None;
+        }
+        if self.state() != State::Closed {
+            opening.culprits.merge(self.culprits);
+        }
+        self.open_as(opening, Cause::Fleet, now, rules)
+    }
+
+    /// Drops what this pod's own calls have shown, since they belonged to another circuit.
+    pub fn forget(&mut self, now: Time) -> Option<Transition> {
+        if !self.is_free() {
+            return None;
+        }
+        Some(self.close(Cause::SideTraffic, now)).filter(|transition| transition.from != State::Closed)
     }
 
     pub fn close_with_fleet(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
@@ -61,14 +77,16 @@ impl Breaker {
             .then(|| self.close(Cause::Fleet, now))
     }
 
-    fn is_free(&self) -> bool {
+    pub(super) fn is_free(&self) -> bool {
         self.hold.is_none() && self.pinned.is_none()
     }
 
     fn open_as(&mut self, opening: Opening, cause: Cause, now: Time, rules: &Rules) -> Option<Transition> {
         let transition = (self.state() != State::Open).then(|| self.open(cause, None, now, rules));
-        (self.phase, self.reopenings) =
-            (Phase::Open { since: opening.since, asked: opening.asked }, opening.reopenings);
+        self.phase = Phase::Open { since: opening.since, asked: opening.asked };
+        self.reopenings = opening.reopenings;
+        self.early = opening.early;
+        self.culprits = opening.culprits;
         transition
     }
 }

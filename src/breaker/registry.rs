@@ -10,6 +10,8 @@ use super::{Circuit, Kind, Mode, Rules, State, Time};
 
 /// The longest tool or model name that gets a circuit, in bytes.
 pub const MAX_NAME: usize = 256;
+/// Routes have room of their own, so that they never displace a tool or model.
+const MAX_ROUTES: usize = 128;
 /// This many different tools or models failing in a row point at their upstream.
 const ESCALATE_AFTER: usize = 3;
 
@@ -25,6 +27,8 @@ pub struct Circuits {
     pub own: Arc<Circuit>,
     table: RwLock<Table>,
     failing: Mutex<Vec<Arc<Circuit>>>,
+    /// Whether an MCP or LLM call has been seen.
+    serves_subjects: AtomicBool,
     // These two keep healthy calls off the locks.
     any_failing: AtomicBool,
     any_quota: AtomicBool,
@@ -34,6 +38,7 @@ struct Table {
     book: Arc<dyn Rulebook>,
     tools: HashMap<Box<str>, Entry>,
     models: HashMap<Box<str>, Entry>,
+    routes: HashMap<Box<str>, Entry>,
     quotas: HashMap<u64, Arc<Circuit>>,
 }
 
@@ -45,10 +50,16 @@ struct Entry {
 impl Circuits {
     pub fn new(upstream: &str, book: Arc<dyn Rulebook>, now: Time) -> Self {
         let own = Circuit::new(&upstream.into(), Kind::Upstream, "", book.rules(Kind::Upstream, ""));
-        let (tools, models, quotas) = Default::default();
-        let table = RwLock::new(Table { book: book.clone(), tools, models, quotas });
-        let circuits =
-            Self { own, table, failing: Mutex::default(), any_failing: false.into(), any_quota: false.into() };
+        let (tools, models, routes, quotas) = Default::default();
+        let table = RwLock::new(Table { book: book.clone(), tools, models, routes, quotas });
+        let circuits = Self {
+            own,
+            table,
+            failing: Mutex::default(),
+            serves_subjects: false.into(),
+            any_failing: false.into(),
+            any_quota: false.into(),
+        };
         circuits.set_rulebook(book, now);
         circuits
     }
@@ -57,7 +68,8 @@ impl Circuits {
     pub fn set_rulebook(&self, book: Arc<dyn Rulebook>, now: Time) {
         let table = &mut *self.table.write();
         self.own.set_rules(book.rules(Kind::Upstream, ""), now);
-        for Entry { circuit, configured } in table.tools.values_mut().chain(table.models.values_mut()) {
+        let entries = table.tools.values_mut().chain(table.models.values_mut()).chain(table.routes.values_mut());
+        for Entry { circuit, configured } in entries {
             circuit.set_rules(book.rules(circuit.kind, circuit.subject()), now);
             *configured = false;
         }
@@ -71,7 +83,7 @@ impl Circuits {
         }
     }
 
-    /// The circuit of a tool or model, made on first use. `None` if there is no room for it.
+    /// The circuit of a tool, model or route, made on first use. `None` if there is no room for it.
     pub fn named(&self, kind: Kind, subject: &str, now: Time) -> Option<Arc<Circuit>> {
         if let Some(circuit) = self.find(kind, subject) {
             return Some(circuit);
@@ -80,13 +92,27 @@ impl Circuits {
             return None;
         }
         let mut table = self.table.write();
-        table.make_room(now).then(|| table.entry(&self.own.upstream, kind, subject).circuit.clone())
+        table.make_room(kind, now).then(|| table.entry(&self.own.upstream, kind, subject).circuit.clone())
     }
 
     pub fn find(&self, kind: Kind, subject: &str) -> Option<Arc<Circuit>> {
-        let table = self.table.read();
-        let map = if kind == Kind::Tool { &table.tools } else { &table.models };
-        map.get(subject).map(|entry| entry.circuit.clone())
+        self.table.read().map(kind).get(subject).map(|entry| entry.circuit.clone())
+    }
+
+    pub fn serves_subjects(&self) -> bool {
+        self.serves_subjects.load(Ordering::Relaxed)
+    }
+
+    /// Notes an MCP or LLM call. The calls before the first one were taken for plain HTTP, so what
+    /// they showed must not count against the whole upstream, unless they could not reach it.
+    pub fn note_subject(&self, now: Time) {
+        if self.serves_subjects() || self.serves_subjects.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let last_failure = self.own.stats(|stats| stats.last_failure);
+        if last_failure.is_some_and(|(_, failure)| !failure.reason.is_unreachable()) {
+            self.own.forget(now);
+        }
     }
 
     /// A credential has a circuit only from its first 429, so `key` is rarely computed.
@@ -116,6 +142,13 @@ impl Circuits {
         escalates
     }
 
+    /// Whether some other tool or model has shown no sign of trouble since it last worked.
+    pub fn has_another_working(&self, circuit: &Arc<Circuit>) -> bool {
+        let table = self.table.read();
+        let mut others = table.subjects().filter(|entry| !Arc::ptr_eq(&entry.circuit, circuit));
+        others.any(|entry| entry.circuit.stats(|stats| stats.worked_last() && !stats.is_suspect))
+    }
+
     pub fn note_success(&self) {
         if self.any_failing.load(Ordering::Relaxed) {
             let mut failing = self.failing.lock();
@@ -126,7 +159,14 @@ impl Circuits {
 
     /// The tools' and models' circuits, sorted by name.
     pub fn all_named(&self) -> Vec<Arc<Circuit>> {
-        let mut all: Vec<_> = self.table.read().entries().map(|entry| entry.circuit.clone()).collect();
+        let mut all: Vec<_> = self.table.read().subjects().map(|entry| entry.circuit.clone()).collect();
+        all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        all
+    }
+
+    /// The routes' circuits, sorted by name.
+    pub fn all_routes(&self) -> Vec<Arc<Circuit>> {
+        let mut all: Vec<_> = self.table.read().routes.values().map(|entry| entry.circuit.clone()).collect();
         all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         all
     }
@@ -138,11 +178,11 @@ impl Circuits {
     /// Whether the upstream's own circuit is open, or every tool and model in use is.
     pub fn is_down(&self, now: Time) -> bool {
         let table = self.table.read();
-        let statuses = table.entries().map(|entry| entry.circuit.status(now));
+        let statuses = table.subjects().map(|entry| entry.circuit.status(now));
         let mut used = statuses
             .filter(|status| status.recently_used && (status.mode != Mode::Observe || status.hold.is_some()))
             .peekable();
-        self.own.status(now).refuses_calls() || (used.peek().is_some() && used.all(|status| status.refuses_calls()))
+        self.own.status(now).is_down() || (used.peek().is_some() && used.all(|status| status.is_down()))
     }
 
     /// Turns due circuits half-open, and forgets credentials that have recovered or gone.
@@ -164,33 +204,54 @@ impl Circuits {
 }
 
 impl Table {
-    fn entries(&self) -> impl Iterator<Item = &Entry> {
+    fn subjects(&self) -> impl Iterator<Item = &Entry> {
         self.tools.values().chain(self.models.values())
     }
 
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.subjects().chain(self.routes.values())
+    }
+
+    fn map(&self, kind: Kind) -> &HashMap<Box<str>, Entry> {
+        match kind {
+            Kind::Tool => &self.tools,
+            Kind::Route => &self.routes,
+            _ => &self.models,
+        }
+    }
+
+    fn map_mut(&mut self, kind: Kind) -> &mut HashMap<Box<str>, Entry> {
+        match kind {
+            Kind::Tool => &mut self.tools,
+            Kind::Route => &mut self.routes,
+            _ => &mut self.models,
+        }
+    }
+
     fn entry(&mut self, upstream: &Arc<str>, kind: Kind, subject: &str) -> &mut Entry {
-        let map = if kind == Kind::Tool { &mut self.tools } else { &mut self.models };
-        map.entry(subject.into()).or_insert_with(|| Entry {
-            circuit: Circuit::new(upstream, kind, subject, self.book.rules(kind, subject)),
-            configured: false,
-        })
+        let rules = self.book.rules(kind, subject);
+        let new = || Entry { circuit: Circuit::new(upstream, kind, subject, rules), configured: false };
+        self.map_mut(kind).entry(subject.into()).or_insert_with(new)
     }
 
     /// Displaces the longest-idle circuits, a twentieth at a time so that a flood of invented
     /// names does not pay for a scan on each call.
-    fn make_room(&mut self, now: Time) -> bool {
-        let most = self.book.max_circuits();
-        let Some(excess) = (self.tools.len() + self.models.len()).checked_sub(most) else { return true };
+    fn make_room(&mut self, kind: Kind, now: Time) -> bool {
+        let (count, most) = match kind {
+            Kind::Route => (self.routes.len(), self.book.max_circuits().min(MAX_ROUTES)),
+            _ => (self.tools.len() + self.models.len(), self.book.max_circuits()),
+        };
+        let Some(excess) = count.checked_sub(most) else { return true };
         let mut idle: Vec<_> = self
             .entries()
+            .filter(|entry| (entry.circuit.kind == Kind::Route) == (kind == Kind::Route))
             .filter(|entry| !entry.configured && entry.circuit.stats(|stats| stats.in_flight == 0))
             .map(|entry| (entry.circuit.status(now), entry.circuit.clone()))
             .filter(|(status, _)| status.state != State::Open && status.hold.is_none())
             .collect();
         idle.sort_unstable_by_key(|(status, _)| (status.recently_used && status.failure_count > 0, status.last_used));
         for (_, circuit) in idle.iter().take(excess + 1 + most / 20) {
-            let map = if circuit.kind == Kind::Tool { &mut self.tools } else { &mut self.models };
-            map.remove(circuit.subject());
+            self.map_mut(circuit.kind).remove(circuit.subject());
         }
         idle.len() > excess
     }

@@ -23,7 +23,7 @@ fn log_normal(random: &mut fastrand::Rng, sigma: f64) -> f64 {
 /// The times at which the circuit opened from closed, and its last state.
 fn run(seed: u64, auto: bool, seconds: f64, latency: Latency) -> (Vec<f64>, State) {
     let slow_calls = auto.then_some(SlowCalls { longer_than: None, rate: Rate { above: 0.8, min_calls: 20 } });
-    let rules = Rules { slow_calls, ..Rules::default() };
+    let rules = Rules { slow_calls, early_probes: false, ..Rules::default() };
     let at = |seconds: f64| Time::ZERO + Duration::from_secs_f64(seconds);
     let (mut random, mut breaker) = (fastrand::Rng::with_seed(seed), Breaker::default());
     let (mut now, mut in_flight, mut openings) = (0.0, BTreeMap::new(), Vec::new());
@@ -40,7 +40,7 @@ fn run(seed: u64, auto: bool, seconds: f64, latency: Latency) -> (Vec<f64>, Stat
         let took = latency(&mut random, now).min(TIMEOUT);
         let answered = Verdict::Success { latency: Duration::from_secs_f64(took) };
         let verdict = if took < TIMEOUT { answered } else { Verdict::Failure(Reason::Timeout.into()) };
-        in_flight.extend(breaker.admit(at(now), &rules).ok().map(|ticket| (at(now + took), (ticket, verdict))));
+        in_flight.extend(breaker.admit(None, at(now), &rules).ok().map(|ticket| (at(now + took), (ticket, verdict))));
     }
     (openings, breaker.state())
 }

@@ -22,6 +22,8 @@ pub enum Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount)]
 pub enum Event {
     Timeout,
+    /// An MCP result with `isError`.
+    ToolError,
     Uninspected,
     OpaqueTunnel,
     Retry,
@@ -44,6 +46,11 @@ pub struct Stats {
     pub in_flight: u32,
     /// A moving average of successes' time to the answer, in seconds.
     pub latency: Option<f32>,
+    /// How long the slowest recent successes took to a first token, and to a whole answer.
+    pub slowest_token: Slowest,
+    pub slowest_answer: Slowest,
+    /// Whether a call has lost its connection, or met a gateway's error, since the last success.
+    pub is_suspect: bool,
     pub last_used: Option<Time>,
     pub last_success: Option<Time>,
     pub last_failure: Option<(Time, Failure)>,
@@ -55,6 +62,21 @@ pub struct Stats {
     failures: [u64; Reason::COUNT],
     outcomes: [u64; Outcome::COUNT],
     events: [u64; Event::COUNT],
+}
+
+/// The longest of the latest durations. Each new one fades it a little.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Slowest(Option<f32>);
+
+impl Slowest {
+    pub fn observe(&mut self, duration: Duration) {
+        const FADE: f32 = 0.98;
+        self.0 = Some(duration.as_secs_f32().max(self.0.unwrap_or(0.0) * FADE));
+    }
+
+    pub fn get(self) -> Option<Duration> {
+        Duration::try_from_secs_f32(self.0?).ok()
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -88,6 +110,11 @@ impl Stats {
         self.events[event as usize]
     }
 
+    /// Whether the latest verdict was a success.
+    pub fn worked_last(&self) -> bool {
+        self.last_success > self.last_failure.map(|(at, _)| at)
+    }
+
     pub fn count(&mut self, event: Event) {
         self.events[event as usize] += 1;
     }
@@ -108,6 +135,7 @@ impl Stats {
                     self.latency = Some(self.latency.map_or(seconds, |usual| usual + (seconds - usual) / 8.0));
                 }
                 self.successes += 1;
+                self.is_suspect = false;
                 self.last_success = Some(now);
             }
             Verdict::Failure(failure) => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::remote::printable;
 use crate::breaker::Kind;
-use crate::config::{Budget, Config, Fallback, Probe, Protocol, Settings, Upstream};
+use crate::config::{Budget, Config, Fallback, McpReplies, Probe, Protocol, ReplyAs, Settings, Upstream};
 use crate::policy::Spans;
 use crate::protocol::Answer;
 
@@ -16,6 +16,9 @@ pub fn explain(config: &Config) -> String {
         lines.push(line("upstream", connection(upstream)));
         lines.extend(settings(upstream, Kind::Upstream, "", &upstream.own));
         let has_tools = matches!(upstream.protocol, Protocol::Auto | Protocol::Mcp);
+        if has_tools {
+            lines.push(line("mcp", replies(&upstream.mcp)));
+        }
         let has_models = !matches!(upstream.protocol, Protocol::Mcp | Protocol::Http);
         for (kind, subjects, has_others) in
             [(Kind::Tool, &upstream.tools, has_tools), (Kind::Model, &upstream.models, has_models)]
@@ -66,6 +69,18 @@ fn connection(upstream: &Upstream) -> Vec<Option<String>> {
         value("endpoints", upstream.endpoints.len()).filter(|_| !upstream.endpoints.is_empty()),
         list("headers", &upstream.headers.iter().map(|(name, _)| name).collect::<Vec<_>>()),
         check,
+    ]
+}
+
+fn replies(mcp: &McpReplies) -> [Option<String>; 3] {
+    let reply_as = match mcp.reply_as {
+        ReplyAs::Error => "error",
+        ReplyAs::ToolResult => "tool_result",
+    };
+    [
+        Some(format!("reply_as {reply_as}")),
+        value("error_codes.timeout", mcp.timeout_code),
+        value("error_codes.circuit_open", mcp.circuit_open_code),
     ]
 }
 
@@ -121,6 +136,7 @@ fn settings(upstream: &Upstream, kind: Kind, name: &str, settings: &Settings) ->
         line(
             "probes",
             [
+                value("early_probes", rules.early_probes),
                 value("half_open_max_calls", rules.half_open_max_calls),
                 value("success_threshold", rules.success_threshold),
                 value("success_ratio", rules.success_ratio),

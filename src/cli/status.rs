@@ -9,11 +9,11 @@ use unicode_width::UnicodeWidthStr;
 
 use super::remote::{Remote, printable};
 use crate::admin::health::{Breaker, Health};
-use crate::breaker::{Mode, State};
+use crate::breaker::{Mode, NextProbe, State};
 use crate::telemetry::wants_colour;
 
-const HEADINGS: [&str; 9] =
-    ["CIRCUIT", "STATE", "LAST FAILURE", "FAILURES", "OK", "REFUSED", "OPENED", "LATENCY", "NEXT PROBE"];
+const HEADINGS: [&str; 10] =
+    ["CIRCUIT", "STATE", "LAST FAILURE", "FAILURES", "OK", "REFUSED", "OPENED", "LATENCY", "NEXT PROBE", "TOOL ERRORS"];
 /// A longer name runs on, and does not push every other row aside.
 const WIDEST: usize = 48;
 
@@ -67,7 +67,8 @@ pub fn table(health: &Health, colour: bool) -> String {
     let width = |column: usize| {
         rows.iter().filter_map(|(_, cells)| cells.get(column)).map(|cell| cell.width()).max().unwrap_or(0)
     };
-    let widths: Vec<_> = (0..HEADINGS.len()).map(|column| width(column).min(WIDEST)).collect();
+    let widths: Vec<_> =
+        (0..HEADINGS.len()).map(|column| if column == 0 { width(column).min(WIDEST) } else { width(column) }).collect();
 
     let mut lines = Vec::new();
     for (paint, cells) in &rows {
@@ -90,9 +91,9 @@ pub fn table(health: &Health, colour: bool) -> String {
     ));
     lines.extend(config.error.as_ref().map(|error| format!("The last edit was rejected: {}", printable(error))));
     lines.extend(config.needs_restart.iter().map(|setting| format!("{setting} has changed, and needs a restart.")));
-    lines.extend(
-        breakers.iter().filter_map(|(name, breaker)| Some(format!("{}: {}", printable(name), breaker.note.as_ref()?))),
-    );
+    for (name, breaker) in breakers {
+        lines.extend(notes(breaker).map(|note| format!("{}: {note}", printable(name))));
+    }
     lines.join("\n") + "\n"
 }
 
@@ -104,7 +105,7 @@ fn paint(state: State) -> &'static str {
     }
 }
 
-fn cells(name: &str, breaker: &Breaker) -> [String; 9] {
+fn cells(name: &str, breaker: &Breaker) -> [String; 10] {
     let state = <&str>::from(breaker.state).replace('_', "-");
     let state = match (breaker.hold, breaker.hold_left, breaker.mode) {
         (Some(_), Some(left), _) => format!("{state} (held {})", short(left)),
@@ -115,7 +116,9 @@ fn cells(name: &str, breaker: &Breaker) -> [String; 9] {
     };
     let failure = breaker.last_failure_reason.as_ref().zip(breaker.last_failure_age).map(|(reason, age)| {
         let code = breaker.last_failure_code.map(|code| format!(" {code}")).unwrap_or_default();
-        format!("{reason}{code}, {} ago", short(age))
+        // An older sidecar gives no words.
+        let words = breaker.last_failure_text.as_deref().map_or_else(|| format!("{reason}{code}"), printable);
+        format!("{words}, {} ago", short(age))
     });
     let latency = breaker.latency_ms.map(|ms| match ms {
         ..10.0 => format!("{ms:.1}ms"),
@@ -126,13 +129,29 @@ fn cells(name: &str, breaker: &Breaker) -> [String; 9] {
         _ if breaker.hold.is_some() && breaker.hold_left.is_none() => None,
         (State::HalfOpen, _) => Some("next call".to_owned()),
         (_, Some(cause)) => Some(format!("awaits {}", cause.replace('_', " "))),
-        _ => breaker.retry_after.map(|wait| format!("in {}", short(wait))),
+        _ => breaker.retry_after.map(|wait| match breaker.next_probe {
+            Some(NextProbe::Connection) => "reconnecting".to_owned(),
+            Some(NextProbe::Early) if wait == 0.0 => "next call (early)".to_owned(),
+            Some(NextProbe::Early) => format!("in {} (early)", short(wait)),
+            _ => format!("in {}", short(wait)),
+        }),
     };
     let [failure, latency, probe] = [failure, latency, probe].map(|cell| cell.unwrap_or_else(|| "-".to_owned()));
     let [failures, ok, refused, opened] =
         [breaker.failure_count.into(), breaker.success_count, breaker.rejected_count, breaker.times_opened]
             .map(|count: u64| count.to_string());
-    [printable(name), state, failure, failures, ok, refused, opened, latency, probe]
+    let is_tool = name.split('/').nth(1) == Some("tool");
+    let tool_errors = if is_tool { breaker.tool_error_count.to_string() } else { "-".to_owned() };
+    [printable(name), state, failure, failures, ok, refused, opened, latency, probe, tool_errors]
+}
+
+/// What does not fit in a circuit's row.
+fn notes(breaker: &Breaker) -> impl Iterator<Item = String> {
+    let exception = breaker.refuses_only.map(|count| match count {
+        1 => "refuses only the request that failed, and lets others pass".to_owned(),
+        _ => format!("refuses only the {count} requests that failed, and lets others pass"),
+    });
+    exception.into_iter().chain(breaker.note.clone())
 }
 
 fn short(seconds: f64) -> String {

@@ -150,11 +150,6 @@ sections! {
         server_name: Option<String>,
     }
 
-    Mcp {
-        error_codes: ErrorCodes,
-        reply_as: Option<ReplyAs>,
-    }
-
     Shared {
         /// A redis:// or rediss:// URL. By default, FUSELINE_REDIS.
         redis: Option<String>,
@@ -181,13 +176,6 @@ sections! {
         /// The client certificate's PEM key.
         key_file: Option<String>,
     }
-
-    ErrorCodes {
-        /// The JSON-RPC code of a timeout.
-        timeout: Option<i32>,
-        /// The JSON-RPC code of a refusal by an open circuit.
-        circuit_open: Option<i32>,
-    }
 }
 
 inherited! {
@@ -199,6 +187,18 @@ inherited! {
         fallback: Option<Vec<Fallback>>,
         /// Whether running a call twice does no harm.
         idempotent: Option<bool>,
+    }
+
+    Mcp {
+        error_codes: ErrorCodes,
+        reply_as: Option<ReplyAs>,
+    }
+
+    ErrorCodes {
+        /// The JSON-RPC code of a timeout.
+        timeout: Option<i32>,
+        /// The JSON-RPC code of a refusal by an open circuit.
+        circuit_open: Option<i32>,
     }
 
     Retry {
@@ -225,7 +225,7 @@ inherited! {
         idle: Option<Span>,
         /// The ceiling on any call, however it was extended.
         max: Option<Span>,
-        /// Whether MCP progress notifications restart `request`.
+        /// Whether MCP progress notifications restart `request`. By default, unless `request` is set.
         reset_on_progress: Option<bool>,
     }
 
@@ -239,7 +239,9 @@ inherited! {
         failure_rate: FailureRate,
         /// Also open on the share of slow calls in the window.
         slow_calls: SlowCalls,
-        /// The wait before the first probe.
+        /// Whether an open circuit tries calls after 0.5, 1, 2, 4, ... s. By default, unless `recovery_timeout` is set.
+        early_probes: Option<bool>,
+        /// The wait before the circuit turns half-open.
         recovery_timeout: Option<Span>,
         /// Multiplies the wait after each failed recovery.
         backoff_multiplier: Option<Factor>,
@@ -282,7 +284,7 @@ inherited! {
 
 choices! {
     /// What the upstream speaks. `auto` decides for each call.
-    Protocol { #[default] Auto, Mcp, Openai, Anthropic, Gemini, Ollama, Http, }
+    Protocol { #[default] Auto, Mcp, Openai, Anthropic, Gemini, Ollama, Bedrock, Vertex, Http, }
 
     /// `auto` negotiates over TLS. In the clear it is HTTP/1.1, or HTTP/2 for gRPC.
     HttpVersion { #[default] Auto, Http1, Http2, }
@@ -353,6 +355,8 @@ levels! {
         /// Spread calls over every address of the URL's host.
         headless: Option<bool>,
         health_check: Option<HealthCheck>,
+        /// How the proxy answers this upstream's MCP callers, in place of the top-level `mcp` keys.
+        mcp: Mcp,
     } {
         /// Settings by tool name or glob.
         tools: IndexMap<String, Subject>,

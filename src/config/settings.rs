@@ -76,7 +76,7 @@ fn timeouts(given: &file::Timeouts) -> Timeouts {
         first_token: span(given.first_token),
         idle: span(given.idle),
         max: span(given.max).unwrap_or(Duration::from_secs(3600)),
-        reset_on_progress: given.reset_on_progress.unwrap_or(false),
+        reset_on_progress: given.reset_on_progress.unwrap_or(given.request.is_none()),
     }
 }
 
@@ -101,6 +101,8 @@ fn rules(given: &file::Breaker) -> Result<Rules, Error> {
         slow_calls: slow
             .longer_than
             .map(|span| SlowCalls { longer_than: span.0, rate: rate(slow.above, 0.8, slow.min_calls) }),
+        // Whoever wrote a wait meant the circuit to stay shut for that long.
+        early_probes: given.early_probes.unwrap_or(given.recovery_timeout.is_none()),
         recovery_timeout,
         backoff_multiplier: given.backoff_multiplier.map_or(base.backoff_multiplier, |factor| factor.0),
         max_recovery_timeout: given

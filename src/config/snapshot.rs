@@ -32,7 +32,6 @@ pub struct Config {
     pub shutdown: Shutdown,
     pub dns: Dns,
     pub limits: Limits,
-    pub mcp: McpReplies,
     pub shared: Option<Shared>,
     pub upstreams: Vec<Arc<Upstream>>,
 }
@@ -80,6 +79,16 @@ pub struct McpReplies {
     pub reply_as: ReplyAs,
 }
 
+impl McpReplies {
+    pub(super) fn resolve(given: &file::Mcp) -> Self {
+        Self {
+            timeout_code: given.error_codes.timeout.unwrap_or(-32000),
+            circuit_open_code: given.error_codes.circuit_open.unwrap_or(-32001),
+            reply_as: given.reply_as.unwrap_or_default(),
+        }
+    }
+}
+
 impl Config {
     pub(super) fn resolve(given: &file::File, hash: String, env: &Env) -> Result<Self, Error> {
         let budgets = given.defaults.budget().before(&Vec::new(), "*".to_owned()).under("defaults")?;
@@ -88,6 +97,7 @@ impl Config {
         let base = Base {
             defaults: &given.defaults.layer(),
             budgets: &budgets,
+            mcp: &given.mcp,
             tool_variables: &tool_variables(env)?,
             max_circuits: given.limits.max_circuits.map_or(1000, |count| count.0 as usize),
             env,
@@ -125,11 +135,6 @@ impl Config {
                 max_guarded_hosts: given.limits.max_guarded_hosts.map_or(256, |count| count.0 as usize),
                 max_cached: given.limits.max_cached.map_or(16 << 20, |size| size.0),
                 max_connections: given.limits.max_connections.map_or(10_000, |count| count.0 as usize),
-            },
-            mcp: McpReplies {
-                timeout_code: given.mcp.error_codes.timeout.unwrap_or(-32000),
-                circuit_open_code: given.mcp.error_codes.circuit_open.unwrap_or(-32001),
-                reply_as: given.mcp.reply_as.unwrap_or_default(),
             },
             upstreams,
         })

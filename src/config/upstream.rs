@@ -10,7 +10,7 @@ use super::env::Env;
 use super::error::{Error, Under, ensure};
 use super::file::{self, HttpVersion, Inherit, Protocol};
 use super::hosts::{self, Place};
-use super::{Budget, HealthCheck, Origin, Settings, Subjects, Tls, Url};
+use super::{Budget, HealthCheck, McpReplies, Origin, Settings, Subjects, Tls, Url};
 use crate::breaker::{Kind, Rulebook, Rules};
 
 #[derive(Debug)]
@@ -30,6 +30,7 @@ pub struct Upstream {
     pub endpoints: Vec<Origin>,
     pub headless: bool,
     pub health_check: Option<HealthCheck>,
+    pub mcp: McpReplies,
     /// Whether any call has retries or a fallback.
     pub recovers: bool,
     /// Whether any call has a limit.
@@ -44,6 +45,7 @@ pub struct Upstream {
 pub(super) struct Base<'a> {
     pub defaults: &'a file::Layer,
     pub budgets: &'a Budgets,
+    pub mcp: &'a file::Mcp,
     pub tool_variables: &'a file::Layer,
     pub max_circuits: usize,
     pub env: &'a Env,
@@ -84,6 +86,7 @@ impl Upstream {
             endpoints: endpoints(&given.endpoints, &url).under("endpoints")?,
             headless,
             health_check: health_check.transpose().under("health_check")?,
+            mcp: McpReplies::resolve(&given.mcp.over(base.mcp)),
             recovers,
             is_limited,
             own,
@@ -110,6 +113,7 @@ impl Upstream {
             endpoints: Vec::new(),
             headless: false,
             health_check: None,
+            mcp: McpReplies::resolve(&file::Mcp::default()),
             recovers: false,
             is_limited: !settings.budgets.is_empty(),
             tools: Subjects::all_alike(settings.clone()),
@@ -134,7 +138,7 @@ impl Upstream {
 
     pub fn settings(&self, kind: Kind, subject: &str) -> &Arc<Settings> {
         match kind {
-            Kind::Upstream | Kind::Endpoint => &self.own,
+            Kind::Upstream | Kind::Route | Kind::Endpoint => &self.own,
             Kind::Tool => self.tools.get(subject),
             Kind::Model | Kind::Quota => self.models.get(subject),
         }

@@ -47,6 +47,9 @@ impl Warnings {
             "the breaker is off",
         );
         let (has_mcp, has_llm) = speaks(upstream.protocol);
+        let file::Mcp { error_codes, reply_as } = &given.mcp;
+        let sets_mcp = reply_as.is_some() || error_codes.timeout.or(error_codes.circuit_open).is_some();
+        self.add(sets_mcp && !has_mcp, "mcp", "it is for MCP calls");
         self.protocol(&given.layer(), has_mcp, has_llm);
         self.timeouts(&given.layer(), &upstream.own);
         self.limits(given.max_concurrent.is_some(), &upstream.own);

@@ -1,5 +1,5 @@
-//! When a call has waited too long. Only an answer or a token moves the deadline, so a trickle
-//! of other bytes cannot defeat it.
+//! When a call has waited too long. Only an answer, a token, progress or visible thinking moves the
+//! deadline, so a trickle of other bytes cannot defeat it.
 
 use std::time::Duration;
 
@@ -8,13 +8,19 @@ use crate::breaker::Time;
 use crate::config::{Timeouts, Upstream};
 use crate::protocol::Answer;
 
-/// A caller who leaves after this long has waited enough, however long the timeout.
+/// With no history, a caller who leaves after this long has waited enough, however long the timeout.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// Otherwise the silence must be this many times the longest of the latest successes.
+const FAR_LONGER: u32 = 4;
+/// People stop calls sooner than this for reasons of their own, however fast the upstream is.
+const LEAST_PATIENCE: Duration = Duration::from_millis(1250);
 
 /// The timeouts of one call, with the built-in values filled in.
 #[derive(Clone, Copy, Debug)]
 pub struct Spans {
     pub answer: Duration,
+    /// The longest that a model may think with nothing to show.
+    pub thinking: Duration,
     pub idle: Duration,
     pub max: Duration,
 }
@@ -28,6 +34,10 @@ pub struct Deadline {
     /// A retry's answer is due when the first try's was, with the timeout that says so.
     cap: Option<(Time, Duration)>,
     paused_at: Option<Time>,
+    /// When a model that has begun to think was last heard from.
+    thought_at: Option<Time>,
+    is_thinking: bool,
+    showed_life: bool,
     answered: bool,
     had_a_look: bool,
 }
@@ -36,7 +46,8 @@ impl Spans {
     pub fn new(timeouts: &Timeouts, answer: Answer, is_llm: bool) -> Self {
         let request = timeouts.request.unwrap_or(Duration::from_secs(if is_llm { 600 } else { 60 }));
         let first_token = timeouts.first_token.filter(|_| answer == Answer::FirstToken);
-        Self { answer: first_token.unwrap_or(request), idle: timeouts.idle.unwrap_or(request), max: timeouts.max }
+        let idle = timeouts.idle.unwrap_or(request);
+        Self { answer: first_token.unwrap_or(request), thinking: request, idle, max: timeouts.max }
     }
 
     /// For a call that may be for any of the tools or models: the longest that one of them has.
@@ -45,7 +56,7 @@ impl Spans {
         let all = subjects.all().map(|settings| Self::new(&settings.timeouts, Answer::Head, is_llm));
         all.fold(Self::new(&upstream.own.timeouts, Answer::Head, is_llm), |a, b| {
             let answer = a.answer.max(b.answer);
-            Self { answer, idle: a.idle.max(b.idle).max(answer), max: a.max.max(b.max) }
+            Self { answer, thinking: answer, idle: a.idle.max(b.idle).max(answer), max: a.max.max(b.max) }
         })
     }
 }
@@ -58,6 +69,9 @@ impl Deadline {
             ceiling: now + spans.max,
             cap: None,
             paused_at: None,
+            thought_at: None,
+            is_thinking: false,
+            showed_life: false,
             answered: false,
             had_a_look: false,
         }
@@ -66,7 +80,7 @@ impl Deadline {
     pub fn at(&self) -> Time {
         match self.paused_at {
             Some(_) => self.ceiling,
-            None => self.ceiling.min(self.since + self.span()).min(self.cap.map_or(Time::NEVER, |(at, _)| at)),
+            None => self.ceiling.min(self.end_of_wait().0).min(self.cap.map_or(Time::NEVER, |(at, _)| at)),
         }
     }
 
@@ -79,7 +93,7 @@ impl Deadline {
         match self.cap {
             _ if self.at() == self.ceiling => self.spans.max,
             Some((at, limit)) if at == self.at() => limit,
-            _ => self.span(),
+            _ => self.end_of_wait().1,
         }
     }
 
@@ -97,6 +111,34 @@ impl Deadline {
         self.since = self.since.max(now);
     }
 
+    /// A block has opened in which pings count as thinking.
+    pub fn begin_thinking(&mut self, now: Time) {
+        self.is_thinking = true;
+        self.heard(now);
+    }
+
+    /// Any event has come, if only a ping.
+    pub fn heard(&mut self, now: Time) {
+        if self.is_thinking {
+            self.thought_at = Some(now);
+            self.showed_life = true;
+        }
+    }
+
+    /// A block of the answer has closed.
+    pub fn end_block(&mut self, now: Time) {
+        self.begin_thinking(now);
+        self.is_thinking = false;
+        if self.answered {
+            self.delivered(now);
+        }
+    }
+
+    /// The upstream is at work on the call, so a caller who leaves says nothing against it.
+    pub fn show_life(&mut self) {
+        self.showed_life = true;
+    }
+
     pub fn restart(&mut self, from: Time) {
         self.cap = self.cap.filter(|_| from <= self.since);
         self.since = self.since.max(from);
@@ -107,6 +149,7 @@ impl Deadline {
     pub fn extend(&mut self, by: Duration) {
         if self.paused_at.is_none() {
             self.since += by;
+            self.thought_at = self.thought_at.map(|at| at + by);
         }
     }
 
@@ -140,11 +183,26 @@ impl Deadline {
 
     /// Whether a caller who leaves now counts as a timeout. Otherwise impatient callers would
     /// keep a hung upstream's circuit closed for ever.
-    pub fn waited_enough(&self, now: Time) -> bool {
-        !self.answered && self.paused_at.is_none() && now.since(self.since) >= PATIENCE.min(self.limit() / 2)
+    pub fn waited_enough(&self, now: Time, usual_silence: Option<Duration>) -> bool {
+        if self.answered || self.showed_life || self.paused_at.is_some() {
+            return false;
+        }
+        let without_history = PATIENCE.min(self.limit() / 2);
+        let patience = match usual_silence {
+            Some(usual) => usual.saturating_mul(FAR_LONGER).max(LEAST_PATIENCE.min(without_history)),
+            None => without_history,
+        };
+        now.since(self.since) >= patience
     }
 
-    fn span(&self) -> Duration {
-        if self.answered { self.spans.idle } else { self.spans.answer }
+    /// When the current wait is over, and the timeout that says so.
+    fn end_of_wait(&self) -> (Time, Duration) {
+        let Spans { answer, thinking, idle, .. } = self.spans;
+        let span = if self.answered { idle } else { answer };
+        let usual = (self.since + span, span);
+        match self.thought_at {
+            Some(at) => usual.max((at + idle, idle).min((self.since + thinking, thinking))),
+            None => usual,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The rules that a call lives by: its permit, its deadline, and how its end is judged.
 
 mod allowance;
+mod blame;
 pub mod cache;
 mod deadline;
 mod judge;
@@ -10,7 +11,7 @@ mod retry;
 
 pub use allowance::Allowance;
 pub use deadline::{Deadline, Spans};
-pub use judge::{Blame, Ruling, judge};
+pub use judge::{Blame, Judgement, Recent, Ruling, Traffic, judge};
 pub use limiter::{Limiter, Seat};
-pub use permit::Permit;
+pub use permit::{Permit, Slot};
 pub use retry::{RetryBudget, backoff};

@@ -3,55 +3,70 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Blame, Ruling};
-use crate::breaker::{Circuit, Circuits, Event, Kind, Outcome, Reason, Refusal, Stats, Ticket, Time, Verdict};
+use super::blame::{Path, Share};
+use super::{Blame, Recent, Ruling};
+use crate::breaker::{
+    Circuit, Circuits, Event, Failure, Fingerprint, Kind, Outcome, Reason, Refusal, State, Stats, Ticket, Time, Verdict,
+};
 use crate::clock;
-use crate::protocol::Subject;
+use crate::protocol::{Answer, Call};
 
 pub struct Permit {
     circuits: Arc<Circuits>,
+    /// The tool's, model's or route's.
     subject: Option<Slot>,
     own: Option<Ticket>,
     quota: Option<Slot>,
     endpoint: Option<Slot>,
     started: Time,
     answered: Option<Time>,
+    lacks_circuit: bool,
+    is_plain: bool,
+    streams: bool,
     settled: bool,
 }
 
-struct Slot {
-    circuit: Arc<Circuit>,
-    ticket: Option<Ticket>,
+pub struct Slot {
+    pub circuit: Arc<Circuit>,
+    pub ticket: Option<Ticket>,
 }
 
+/// What each of a call's circuits is told.
+#[derive(Clone, Copy)]
+struct Verdicts {
+    subject: Verdict,
+    own: Verdict,
+    endpoint: Verdict,
+    quota: Verdict,
+}
+
+const NEUTRAL: Verdicts =
+    Verdicts { subject: Verdict::Neutral, own: Verdict::Neutral, endpoint: Verdict::Neutral, quota: Verdict::Neutral };
+
 impl Permit {
-    /// Asks the narrowest circuit first. The call is counted there alone, so that sums over
-    /// circuits count it once.
+    /// Asks the narrowest circuit first.
     pub fn take(
         circuits: &Arc<Circuits>,
-        subject: Option<&Subject>,
+        call: &Call,
         quota: Option<Arc<Circuit>>,
+        fingerprint: impl Fn() -> Option<Fingerprint>,
         now: Time,
     ) -> Result<Self, Refusal> {
-        let count = |stats: &mut Stats, admitted| match admitted {
-            true => stats.in_flight += 1,
-            false => stats.count_outcome(Outcome::Rejected),
-        };
-        let named = subject.and_then(|subject| circuits.named(subject.kind, &subject.name, now));
-        let ticket = Some(named.as_ref().unwrap_or(&circuits.own).admit(now, count)?);
-        let own = ticket.filter(|_| named.is_none());
-        let subject = named.map(|circuit| Slot { circuit, ticket });
+        let named = call.circuit().and_then(|(kind, name)| circuits.named(kind, name, now));
         let mut permit = Self {
             circuits: circuits.clone(),
-            subject,
-            own,
+            lacks_circuit: named.is_none() && call.circuit().is_some(),
+            subject: named.map(|circuit| Slot { circuit, ticket: None }),
+            own: None,
             quota: None,
             endpoint: None,
             started: now,
             answered: None,
+            is_plain: call.is_plain,
+            streams: call.answer == Answer::FirstToken,
             settled: false,
         };
-        if let Err(refusal) = permit.widen(quota, now) {
+        if let Err(refusal) = permit.take_tickets(quota, fingerprint, now) {
             permit.reject(now);
             if refusal.circuit.kind == Kind::Quota {
                 permit.circuit().stats(|stats| stats.rejected += 1);
@@ -61,12 +76,27 @@ impl Permit {
         Ok(permit)
     }
 
-    fn widen(&mut self, quota: Option<Arc<Circuit>>, now: Time) -> Result<(), Refusal> {
-        if self.own.is_none() {
-            self.own = Some(self.circuits.own.admit(now, |_, _| {})?);
+    fn take_tickets(
+        &mut self,
+        quota: Option<Arc<Circuit>>,
+        fingerprint: impl Fn() -> Option<Fingerprint>,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        let enter = |stats: &mut Stats| stats.in_flight += 1;
+        match &mut self.subject {
+            Some(slot) if slot.circuit.kind != Kind::Route => {
+                slot.ticket = Some(slot.circuit.admit(now, &fingerprint, enter)?);
+                self.own = Some(self.circuits.own.admit(now, &fingerprint, |_| {})?);
+            }
+            route => {
+                self.own = Some(self.circuits.own.admit(now, &fingerprint, enter)?);
+                if let Some(slot) = route {
+                    slot.ticket = Some(slot.circuit.admit(now, &fingerprint, |_| {})?);
+                }
+            }
         }
         if let Some(circuit) = quota {
-            self.quota = Some(Slot { ticket: Some(circuit.admit(now, |_, _| {})?), circuit });
+            self.quota = Some(Slot { ticket: Some(circuit.admit(now, || None, |_| {})?), circuit });
         }
         Ok(())
     }
@@ -76,17 +106,25 @@ impl Permit {
         self.subject.as_ref().map_or(&self.circuits.own, |slot| &slot.circuit)
     }
 
+    /// The one circuit that counts the call, so that sums over circuits count it once. A route's
+    /// calls are counted on its upstream.
+    pub fn counter(&self) -> &Arc<Circuit> {
+        if self.circuit().kind == Kind::Route { &self.circuits.own } else { self.circuit() }
+    }
+
     /// From here on the endpoint takes the upstream's failures. `failure` is why the call left
     /// its previous one.
     pub fn use_endpoint(&mut self, circuit: &Arc<Circuit>, ticket: Option<Ticket>, failure: Option<Reason>, now: Time) {
         if let Some(left) = self.endpoint.replace(Slot { circuit: circuit.clone(), ticket }) {
-            left.circuit.record(
-                left.ticket,
-                failure.map_or(Verdict::Neutral, |reason| Verdict::Failure(reason.into())),
-                now,
-                |_| {},
-            );
+            let verdict = failure.map_or(Verdict::Neutral, |reason| Verdict::Failure(reason.into()));
+            left.circuit.record(left.ticket, verdict, now, |_| {});
         }
+    }
+
+    /// Takes out the tool's ticket, for a task whose result comes later.
+    pub fn defer(&mut self) -> Option<Slot> {
+        let slot = self.subject.as_mut().filter(|_| !self.settled)?;
+        Some(Slot { circuit: slot.circuit.clone(), ticket: slot.ticket.take() })
     }
 
     pub fn is_settled(&self) -> bool {
@@ -94,7 +132,32 @@ impl Permit {
     }
 
     pub fn count(&self, event: Event) {
-        self.circuit().stats(|stats| stats.count(event));
+        self.counter().stats(|stats| stats.count(event));
+    }
+
+    pub fn recent(&self, now: Time) -> Recent {
+        let Some(Slot { circuit, .. }) = &self.subject else { return Recent::default() };
+        let status = circuit.status(now);
+        let window = circuit.rules().window;
+        circuit.stats(|stats| {
+            // An outage that has begun does not turn into a mistake by lasting.
+            let is_failing = status.state != State::Closed || status.failure_count > 0;
+            let has_worked = stats.last_success.is_some_and(|at| is_failing || now.since(at) <= window);
+            Recent { name_exists: has_worked && circuit.kind != Kind::Route, is_suspect: stats.is_suspect }
+        })
+    }
+
+    /// The call has lost its connection, which may be chance.
+    pub fn suspect(&self) {
+        self.circuit().stats(|stats| stats.is_suspect = true);
+    }
+
+    /// The longest that such a call has lately been silent for, and then succeeded.
+    pub fn usual_silence(&self) -> Option<Duration> {
+        if self.is_plain {
+            return None;
+        }
+        self.circuit().stats(|stats| if self.streams { stats.slowest_token.get() } else { stats.slowest_answer.get() })
     }
 
     /// Fixes the call's latency: what follows is the length of the answer, not slowness.
@@ -108,90 +171,98 @@ impl Permit {
             return;
         }
         self.answered = Some(now);
-        let (latency, has_subject) = (now.since(self.started), self.subject.is_some());
-        self.circuit().stats(|stats| stats.first_token.observe(latency));
-        let named = self
-            .subject
-            .iter_mut()
-            .chain(&mut self.quota)
-            .chain(&mut self.endpoint)
-            .map(|slot| (&slot.circuit, &mut slot.ticket));
-        for (circuit, ticket) in named.chain([(&self.circuits.own, &mut self.own)]) {
+        self.counter().stats(|stats| stats.first_token.observe(now.since(self.started)));
+        let success = self.success(now);
+        let pass = |circuit: &Circuit, ticket: &mut Option<Ticket>, verdict| {
             if let Some(probe) = ticket.take_if(|ticket| ticket.is_probe()) {
-                let is_timed = !has_subject || matches!(circuit.kind, Kind::Tool | Kind::Model);
-                circuit.judge(
-                    probe,
-                    Verdict::Success { latency: if is_timed { latency } else { Duration::ZERO } },
-                    now,
-                );
+                circuit.judge(probe, verdict, now);
+            }
+        };
+        pass(&self.circuits.own, &mut self.own, success.own);
+        for (slot, verdict) in [
+            (&mut self.subject, success.subject),
+            (&mut self.quota, success.quota),
+            (&mut self.endpoint, success.endpoint),
+        ] {
+            if let Some(slot) = slot {
+                pass(&slot.circuit, &mut slot.ticket, verdict);
             }
         }
     }
 
     /// `quota_key` is needed only if a credential is to blame. Only the first ruling counts.
     pub fn settle(&mut self, ruling: Ruling, quota_key: impl FnOnce() -> u64, now: Time) {
-        use Verdict::Neutral;
         if self.settled {
             return;
         }
-        let (failure, blame) = match ruling {
+        let verdicts = match ruling {
             Ruling::Success => {
                 self.circuits.note_success();
-                let success = Verdict::Success { latency: self.answered.unwrap_or(now).since(self.started) };
-                // Tools differ in speed, so only the narrowest circuit times a call.
-                let own = if self.subject.is_some() { Verdict::Success { latency: Duration::ZERO } } else { success };
-                return self.record([success, own, own], Outcome::Success, now);
+                self.success(now)
             }
-            Ruling::Neutral => return self.record([Neutral; 3], Outcome::Neutral, now),
-            Ruling::Failure(failure, blame) => (failure, blame),
-        };
-        let failed = Verdict::Failure(failure);
-        let if_probed = |ticket: Option<Ticket>| {
-            let reopens = failure.reason == Reason::Timeout && ticket.is_some_and(|ticket| ticket.is_probe());
-            if reopens { failed } else { Neutral }
-        };
-        let verdicts = match (blame, &self.subject) {
-            (Blame::Credential, _) => {
-                self.ensure_quota(quota_key, now);
-                [Neutral, Neutral, failed]
+            Ruling::Neutral | Ruling::Excused => NEUTRAL,
+            Ruling::Failure(failure, blame) => {
+                if blame == Blame::Credential {
+                    self.ensure_quota(quota_key, now);
+                }
+                self.failure(failure, blame, now)
             }
-            (Blame::Upstream, slot) => [if_probed(slot.as_ref().and_then(|slot| slot.ticket)), failed, Neutral],
-            (Blame::Subject, Some(slot)) if !self.circuits.escalates(&slot.circuit) => {
-                [failed, if_probed(self.own), Neutral]
-            }
-            (Blame::Subject, _) => [failed, failed, Neutral],
         };
-        if let Some(endpoint) = self.endpoint.take() {
-            // A tool that works elsewhere points at this endpoint; one that fails everywhere does not.
-            let works_elsewhere =
-                |slot: &Slot| slot.circuit.stats(|stats| stats.last_success > stats.last_failure.map(|(at, _)| at));
-            let [_, upstream, _] = verdicts;
-            let at_fault =
-                upstream == failed || (blame == Blame::Subject && self.subject.as_ref().is_some_and(works_elsewhere));
-            endpoint.circuit.record(
-                endpoint.ticket,
-                if at_fault { failed } else { if_probed(endpoint.ticket) },
-                now,
-                |_| {},
-            );
-            self.own.take().inspect(|ticket| self.circuits.own.judge(*ticket, Neutral, now));
-        }
-        self.record(verdicts, Outcome::Failure, now);
+        self.record(verdicts, ruling.outcome(), now);
     }
 
     /// For a call that something further on has refused.
     pub fn reject(&mut self, now: Time) {
-        self.record([Verdict::Neutral; 3], Outcome::Rejected, now);
+        if !self.settled {
+            self.record(NEUTRAL, Outcome::Rejected, now);
+        }
+    }
+
+    /// Tools differ in speed, so only the narrowest circuit times a call.
+    fn success(&self, now: Time) -> Verdicts {
+        let timed = Verdict::Success { latency: self.answered.unwrap_or(now).since(self.started) };
+        let wider = if self.subject.is_some() { Verdict::Success { latency: Duration::ZERO } } else { timed };
+        Verdicts { subject: timed, own: wider, endpoint: wider, quota: wider }
+    }
+
+    fn failure(&mut self, failure: Failure, blame: Blame, now: Time) -> Verdicts {
+        let path = Path {
+            circuits: &self.circuits,
+            subject: self.subject.as_ref().map(|slot| &slot.circuit),
+            lacks_circuit: self.lacks_circuit,
+            is_plain: self.is_plain,
+            has_endpoint: self.endpoint.is_some(),
+        };
+        let Share { subject, upstream, endpoint, credential } = path.share(failure.reason, blame);
+        let is_side_traffic = self.circuit().kind == Kind::Route;
+        // A probe that times out is too costly to repeat, whichever circuit it was for.
+        let fails_probes = failure.reason == Reason::Timeout && !is_side_traffic;
+        let verdict = |is_blamed: bool, ticket: Option<Ticket>| {
+            let is_probe = ticket.is_some_and(|ticket| ticket.is_probe());
+            if is_blamed || (fails_probes && is_probe) { Verdict::Failure(failure) } else { Verdict::Neutral }
+        };
+        let verdicts = Verdicts {
+            subject: verdict(subject, self.subject.as_ref().and_then(|slot| slot.ticket)),
+            own: verdict(upstream, self.own),
+            endpoint: verdict(endpoint, self.endpoint.as_ref().and_then(|slot| slot.ticket)),
+            quota: verdict(credential, None),
+        };
+        // An upstream with endpoints follows them, so its own circuit only counts the failure.
+        if let Some(ticket) = self.own.take_if(|_| self.endpoint.is_some()) {
+            self.circuits.own.judge(ticket, Verdict::Neutral, now);
+        }
+        verdicts
     }
 
     fn ensure_quota(&mut self, key: impl FnOnce() -> u64, now: Time) {
         if self.quota.is_none() {
-            let circuit = self.circuits.add_quota(key(), self.circuit().subject());
+            let model = if self.circuit().kind == Kind::Route { "" } else { self.circuit().subject() };
+            let circuit = self.circuits.add_quota(key(), model);
             self.quota = circuit.map(|circuit| Slot { ticket: circuit.late_ticket(now), circuit });
         }
     }
 
-    fn record(&mut self, [subject, own, quota]: [Verdict; 3], outcome: Outcome, now: Time) {
+    fn record(&mut self, verdicts: Verdicts, outcome: Outcome, now: Time) {
         self.settled = true;
         let count = |stats: &mut Stats| {
             stats.in_flight = stats.in_flight.saturating_sub(1);
@@ -200,27 +271,42 @@ impl Permit {
                 stats.duration.observe(now.since(self.started));
             }
             // A credential's circuit comes and goes, so its totals are kept with its model's.
-            if let Verdict::Failure(failure) = quota {
+            if let Verdict::Failure(failure) = verdicts.quota {
                 stats.count_failure(failure.reason);
             }
         };
-        match &self.subject {
-            Some(slot) => {
-                slot.circuit.record(slot.ticket, subject, now, count);
-                self.circuits.own.record(self.own, own, now, |_| {});
+        let tell = |circuit: &Arc<Circuit>, ticket: Option<Ticket>, verdict: Verdict| {
+            // A neutral verdict gives an early probe's turn back, which a call that failed must not.
+            let is_spent = |ticket: &Ticket| ticket.is_early_probe() && outcome == Outcome::Failure;
+            let ticket = ticket.filter(|ticket| verdict != Verdict::Neutral || !is_spent(ticket));
+            circuit.record(ticket, verdict, now, |stats| {
+                if Arc::ptr_eq(circuit, self.counter()) {
+                    count(stats);
+                }
+                if let Verdict::Success { latency } = verdict
+                    && Arc::ptr_eq(circuit, self.circuit())
+                {
+                    if self.streams { &mut stats.slowest_token } else { &mut stats.slowest_answer }.observe(latency);
+                }
+            });
+        };
+        if let Some(slot) = &self.subject {
+            tell(&slot.circuit, slot.ticket, verdicts.subject);
+        }
+        tell(&self.circuits.own, self.own, verdicts.own);
+        for (slot, verdict) in [(&self.quota, verdicts.quota), (&self.endpoint, verdicts.endpoint)] {
+            if let Some(slot) = slot {
+                tell(&slot.circuit, slot.ticket, verdict);
             }
-            None => self.circuits.own.record(self.own, own, now, count),
         }
-        for (slot, verdict) in [(self.quota.take(), quota), (self.endpoint.take(), own)] {
-            slot.inspect(|slot| slot.circuit.record(slot.ticket, verdict, now, |_| {}));
-        }
+        self.quota = None;
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
         if !self.settled {
-            self.record([Verdict::Neutral; 3], Outcome::Neutral, clock::now());
+            self.record(NEUTRAL, Outcome::Neutral, clock::now());
         }
     }
 }

@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{Method, header};
 use smallvec::smallvec;
 
-use super::{Answer, Call, Description, Dialect, Subject, llm, mcp};
+use super::{Answer, Call, Description, Dialect, Subject, llm, mcp, multipart, side};
 use crate::breaker::Kind;
 use crate::config::{Protocol, Upstream};
 use crate::wire::{HeadersExt, Length};
@@ -12,43 +12,97 @@ use crate::wire::{HeadersExt, Length};
 /// What is known of a request's body.
 #[derive(Clone, Copy)]
 pub enum Body<'a> {
+    /// With any `Content-Encoding` undone.
     Whole(&'a [u8]),
     /// JSON past the inspection limits.
     TooLarge,
+    /// The first bytes of any other body that is not held whole.
+    Beginning(&'a [u8]),
     Unread,
 }
 
-/// Whether the body may name a tool or model. One of unknown length could be half of a dialogue
-/// that waits for the answer, so it is held only if it says that it is JSON.
-pub fn worth_reading(head: &Parts, path: &str, length: Length, protocol: Protocol) -> bool {
-    let may_name = || matches!(protocol, Protocol::Auto | Protocol::Mcp) || llm::recognise(path, protocol).is_some();
-    let ends = length != Length::Unknown || head.headers.media_type().eq_ignore_ascii_case("application/json");
-    head.method == Method::POST && ends && !head.headers.contains_key(header::CONTENT_ENCODING) && may_name()
+/// How much of a request's body is read before it is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Nothing,
+    /// All of it, unless it turns out not to be JSON.
+    Json,
+    Whole,
 }
 
-/// `path` is the one that the upstream will see.
-pub fn describe(head: &Parts, path: &str, body: Body, upstream: &Upstream) -> Description {
+/// A body is read if it may name a tool or model. One of unknown length could be half of a dialogue
+/// that waits for the answer, so it is held only if it says that it is JSON or an LLM's form.
+pub fn reading(head: &Parts, path: &str, length: Length, protocol: Protocol) -> Reading {
+    if head.method != Method::POST {
+        return Reading::Nothing;
+    }
+    let says_json = || head.headers.media_type().eq_ignore_ascii_case("application/json");
+    let is_inference = || llm::recognise(path, protocol).is_some();
+    let may_be_mcp = matches!(protocol, Protocol::Auto | Protocol::Mcp);
+    if multipart::is_form(&head.headers) && is_inference() {
+        Reading::Whole
+    } else if length == Length::Unknown && !says_json() {
+        Reading::Nothing
+    } else if head.headers.contains_key(header::CONTENT_ENCODING) {
+        if (may_be_mcp && says_json()) || is_inference() { Reading::Whole } else { Reading::Nothing }
+    } else if may_be_mcp || is_inference() {
+        Reading::Json
+    } else {
+        Reading::Nothing
+    }
+}
+
+/// `path` is the one that the upstream will see. `has_subjects` says that it has been seen to serve
+/// tools or models.
+pub fn describe(head: &Parts, path: &str, body: Body, upstream: &Upstream, has_subjects: bool) -> Description {
     let protocol = upstream.protocol;
-    let by_route = |path| upstream.tools.by_route(&head.method, path);
-    let route = upstream.url.rest(path).and_then(by_route).or_else(|| by_route(path));
+    let by_match = |path| upstream.tools.by_route(&head.method, path);
+    let matched = upstream.url.rest(path).and_then(by_match).or_else(|| by_match(path));
     let understood = match protocol {
-        _ if route.is_some() => None,
+        _ if matched.is_some() => None,
         Protocol::Http => None,
         Protocol::Mcp => mcp::describe(head, body, true),
         Protocol::Auto => llm::describe(head, path, body, protocol).or_else(|| mcp::describe(head, body, false)),
         _ => llm::describe(head, path, body, protocol),
     };
-    understood.unwrap_or_else(|| {
-        let subject = route.map(|name| Subject { kind: Kind::Tool, name: name.into() });
+    let mut description = understood.unwrap_or_else(|| {
+        let subject = matched.map(|name| Subject { kind: Kind::Tool, name: name.into() });
         let unread = matches!(body, Body::TooLarge) && protocol == Protocol::Auto && subject.is_none();
         let answer = if unread { Answer::Unread(Kind::Tool) } else { Answer::Head };
-        Description::one(llm::api_of(protocol).map_or(Dialect::Http, Dialect::Llm), head, subject, answer)
-    })
+        let dialect = llm::api_of(protocol).map_or(Dialect::Http, Dialect::Llm);
+        let is_plain = protocol == Protocol::Http || (protocol == Protocol::Auto && !has_subjects);
+        Description::one(dialect, Call { subject, is_plain, ..Call::new(head, answer) })
+    });
+    for call in &mut description.calls {
+        if !call.is_plain && call.subject.is_none() && call.rpc.is_none() {
+            call.route = Some(side::route_name(&head.method, upstream.url.rest(path).unwrap_or(path)));
+        }
+    }
+    description
+}
+
+impl Call {
+    pub(super) fn new(head: &Parts, answer: Answer) -> Self {
+        Self { answer, is_plain: false, ..Self::plain(head.method.is_safe()) }
+    }
+
+    /// A call of which nothing is known.
+    pub fn plain(read_only: bool) -> Self {
+        Self { subject: None, route: None, is_plain: true, answer: Answer::Head, read_only, rpc: None, operation: None }
+    }
+
+    /// The narrowest circuit, unless that is the upstream's own.
+    pub fn circuit(&self) -> Option<(Kind, &str)> {
+        match (&self.subject, &self.route) {
+            (Some(subject), _) => Some((subject.kind, &subject.name)),
+            (None, Some(route)) => Some((Kind::Route, route)),
+            (None, None) => None,
+        }
+    }
 }
 
 impl Description {
-    pub(super) fn one(dialect: Dialect, head: &Parts, subject: Option<Subject>, answer: Answer) -> Self {
-        let call = Call { subject, answer, read_only: head.method.is_safe(), rpc: None };
+    pub(super) fn one(dialect: Dialect, call: Call) -> Self {
         Self { dialect, calls: smallvec![call], envelope: mcp::Envelope::default() }
     }
 }

@@ -5,12 +5,16 @@ use std::borrow::Cow;
 
 use bytes::{Bytes, BytesMut};
 
+use super::eventstream;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
     /// Server-sent events.
     Sse,
     /// A JSON value on each line.
     Lines,
+    /// Amazon's binary frames.
+    Amazon,
 }
 
 pub struct Splitter {
@@ -20,6 +24,7 @@ pub struct Splitter {
     fresh: Bytes,
     in_line: bool,
     after_cr: bool,
+    frames: eventstream::Boundaries,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -28,15 +33,24 @@ pub struct Event<'a> {
     pub data: Cow<'a, [u8]>,
     pub id: Option<&'a [u8]>,
     pub has_retry: bool,
+    /// A frame that says that it is an exception.
+    pub is_error: bool,
 }
 
 impl Framing {
     pub fn of(media_type: &str) -> Option<Self> {
-        let is = |known: &str| media_type.eq_ignore_ascii_case(known);
-        is("text/event-stream").then_some(Self::Sse).or_else(|| is("application/x-ndjson").then_some(Self::Lines))
+        let known = [
+            ("text/event-stream", Self::Sse),
+            ("application/x-ndjson", Self::Lines),
+            (eventstream::MEDIA_TYPE, Self::Amazon),
+        ];
+        known.into_iter().find(|(name, _)| media_type.eq_ignore_ascii_case(name)).map(|(_, framing)| framing)
     }
 
     pub fn parse(self, raw: &[u8]) -> Event<'_> {
+        if self == Self::Amazon {
+            return eventstream::parse(raw).unwrap_or_default();
+        }
         // Gemini reports an error in mid-stream as bare JSON.
         if self == Self::Lines || raw.starts_with(b"{") {
             return Event { data: raw.trim_ascii().into(), ..Event::default() };
@@ -64,7 +78,8 @@ impl Framing {
 
 impl Splitter {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, held: BytesMut::new(), fresh: Bytes::new(), in_line: false, after_cr: false }
+        let frames = eventstream::Boundaries::default();
+        Self { framing, held: BytesMut::new(), fresh: Bytes::new(), in_line: false, after_cr: false, frames }
     }
 
     /// Take every event before the next push.
@@ -95,9 +110,14 @@ impl Splitter {
     }
 
     fn find_end(&mut self) -> Option<usize> {
-        if self.framing == Framing::Lines {
-            return memchr::memchr(b'\n', &self.fresh).map(|at| at + 1);
+        match self.framing {
+            Framing::Sse => self.find_blank_line(),
+            Framing::Lines => memchr::memchr(b'\n', &self.fresh).map(|at| at + 1),
+            Framing::Amazon => self.frames.find_end(&self.fresh),
         }
+    }
+
+    fn find_blank_line(&mut self) -> Option<usize> {
         let first = *self.fresh.first()?;
         let mut at = usize::from(std::mem::take(&mut self.after_cr) && first == b'\n');
         if at == 1 && self.held.is_empty() {

@@ -28,7 +28,7 @@ pub fn respond(fixed: &Fixed, dialect: Dialect, call: &Call, path: &str) -> Opti
         _ if call.answer == Answer::FirstToken && fixed.content_type.is_none() && fixed.status.is_success() => {
             return None;
         }
-        _ => (if is_json { "application/json" } else { "text/plain; charset=utf-8" }, text.into_owned()),
+        _ => (if is_json { "application/json" } else { "text/plain; charset=utf-8" }, text.into_owned().into()),
     };
     let mut response = json_response(fixed.status, body);
     let media_type = fixed.content_type.clone().unwrap_or(HeaderValue::from_static(media_type));

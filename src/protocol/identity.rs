@@ -8,7 +8,9 @@ use http::request::Parts;
 use http::{HeaderMap, header};
 
 use super::json::Json;
+use super::multipart::Form;
 use super::{llm, mcp};
+use crate::breaker::Fingerprint;
 use crate::config::Upstream;
 use crate::wire::HeadersExt;
 
@@ -61,12 +63,13 @@ const HARMLESS_META: [&str; 4] = ["progressToken", "traceparent", "tracestate", 
 /// Below this depth JSON is compared as it was written.
 const MAX_DEPTH: usize = 8;
 
-/// Errs on the side of yes, since every provider and gateway invents its own.
+/// Errs on the side of yes, since every provider and gateway invents its own. `Mcp-Param-*`
+/// only repeats one of a tool's arguments, which the server checks against the body.
 pub fn is_credential(name: &str) -> bool {
     const WORDS: [&str; 10] =
         ["auth", "key", "token", "secret", "password", "cookie", "credential", "sig", "organization", "project"];
     let name = name.to_ascii_lowercase();
-    WORDS.iter().any(|word| name.contains(word)) && !name.contains("idempotency")
+    WORDS.iter().any(|word| name.contains(word)) && !name.contains("idempotency") && !name.starts_with("mcp-param-")
 }
 
 /// The same for calls that may share an answer. `rpc` says that the body is a JSON-RPC request,
@@ -89,6 +92,23 @@ pub fn cache_key(upstream: &Upstream, head: &Parts, target: &str, body: &[u8], r
         digest.add_members(meta, &HARMLESS_META, 0);
     }
     digest.finish()
+}
+
+/// The same for an SDK's retries of one request, whoever sends them and through whichever pod.
+pub fn fingerprint(head: &Parts, body: &[u8], rpc: bool) -> Fingerprint {
+    let mut digest = Digest::new();
+    if rpc {
+        digest.add_rpc(body);
+    } else {
+        digest.add(head.method.as_str().as_bytes());
+        digest.add(head.uri.path_and_query().map_or("", |target| target.as_str()).as_bytes());
+        match Form::new(&head.headers, body) {
+            // Each sending of a form has a new boundary.
+            Some(form) => form.parts().for_each(|part| digest.add(part)),
+            None => digest.add(body),
+        }
+    }
+    digest.finish().first_chunk().copied().map(Fingerprint::from_le_bytes).unwrap_or_default()
 }
 
 /// Whether an answer holds for every request with the same [`cache_key`].
@@ -128,12 +148,13 @@ impl Digest {
         self.0.update(part);
     }
 
-    /// Adds a JSON-RPC request without its id, and gives the `_meta` that it left out.
+    /// Adds a JSON-RPC request without its id, and gives the `_meta` that it left out. A request that
+    /// only brings the input for an earlier one is the same call.
     fn add_rpc<'a>(&mut self, message: &'a [u8]) -> Option<Json<'a>> {
         let [method, params] = Json::new(message).fields(["method", "params"]).unwrap_or_default();
         self.add(method.map_or(message, Json::raw));
         let params = params?;
-        self.add_members(params, &["_meta"], 0);
+        self.add_members(params, &["_meta", "inputResponses", "requestState"], 0);
         self.add(b"_meta");
         params.get("_meta")
     }

@@ -64,6 +64,13 @@ impl<'a> Json<'a> {
         })
     }
 
+    /// Whether this is an array with an element that fits.
+    pub fn any_element(self, fits: impl Fn(Self) -> bool) -> bool {
+        let mut found = false;
+        self.each_element(|element| found |= fits(element));
+        found
+    }
+
     fn each_part(self, open: u8, close: u8, mut part: impl FnMut(&'a [u8]) -> Option<&'a [u8]>) -> Option<()> {
         let mut rest = self.0.strip_prefix(&[open])?.strip_suffix(&[close])?.trim_ascii();
         while !rest.is_empty() {

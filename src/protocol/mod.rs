@@ -1,32 +1,38 @@
 //! Bytes in; a call, a finding or an error reply out. Nothing here touches a socket or a circuit.
 
+mod clue;
 mod coding;
 mod describe;
 mod events;
+mod eventstream;
+mod finding;
 mod fixed;
 mod identity;
 pub mod json;
 pub mod llm;
 pub mod mcp;
+mod multipart;
 mod plain;
 mod problem;
+mod side;
+pub mod signature;
 #[cfg(test)]
 mod tests;
-
-use std::time::Duration;
 
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+pub use clue::{Clue, Meaning};
 pub use coding::Coding;
-pub use describe::{Body, describe, worth_reading};
+pub use describe::{Body, Reading, describe, reading};
 pub use events::{Event, Framing, Splitter};
+pub use finding::{Finding, Report, Signal, blank_or_page};
 pub use fixed::respond;
-pub use identity::{cache_key, is_credential, key_covers_vary, says_no_store};
+pub use identity::{cache_key, fingerprint, is_credential, key_covers_vary, says_no_store};
 pub use plain::{json_response, refusal, retry_after};
 pub use problem::{Problem, Trouble, circuit_header};
 
-use crate::breaker::{Kind, Reason};
+use crate::breaker::Kind;
 
 /// What a request is.
 #[derive(Clone)]
@@ -48,10 +54,16 @@ pub enum Dialect {
 #[derive(Clone, Debug)]
 pub struct Call {
     pub subject: Option<Subject>,
+    /// The name of its circuit, if it is side traffic.
+    pub route: Option<CompactString>,
+    /// Whether it goes to an upstream that serves nothing but plain HTTP.
+    pub is_plain: bool,
     pub answer: Answer,
     /// Whether running it twice can do no harm.
     pub read_only: bool,
     pub rpc: Option<mcp::Rpc>,
+    /// Set if it runs a model.
+    pub operation: Option<&'static llm::Operation>,
 }
 
 /// The tool or model that a call names.
@@ -68,46 +80,10 @@ pub enum Answer {
     Response,
     WholeBody,
     FirstToken,
+    /// The head, of sound that is passed on as it comes.
+    Media,
     /// The head, of a call too large to read that may be for any tool or model.
     Unread(Kind),
-}
-
-/// What became of a call, before any rule is applied.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
-    Answered,
-    Status {
-        code: u16,
-        retry_after: Option<Duration>,
-    },
-    RpcError(i32),
-    ToolError,
-    /// An error inside a 200, with the status that it stands for.
-    StreamError(u16),
-    Unreachable(Reason),
-    Cut,
-    Timeout,
-    /// Nothing was learned about the upstream.
-    Nothing,
-}
-
-/// What one event of a stream means.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Signal {
-    /// An event of the provider's that is not a token.
-    Preamble,
-    /// Data in a format that is not the provider's.
-    Unknown,
-    Token,
-    /// The answer is whole, though more events may follow.
-    Finished,
-    End(Finding),
-    Response(mcp::Id, Finding),
-    Progress(mcp::Id),
-    /// The server asks the user or the model, and waits.
-    Question(mcp::Id),
-    /// The server no longer waits for the answer to a question.
-    Withdrawn(mcp::Id),
 }
 
 impl Dialect {

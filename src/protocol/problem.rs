@@ -26,6 +26,8 @@ pub enum Trouble {
     },
     /// The endpoint that held the caller's MCP session is no more.
     SessionGone,
+    /// The proxy must exit, and the call is not over.
+    ShuttingDown,
     Unreachable,
     UpstreamStatus(u16),
     Cut,
@@ -47,6 +49,7 @@ impl Trouble {
             Self::Timeout { .. } => "timeout",
             Self::Overloaded { .. } => "overloaded",
             Self::SessionGone => "session_gone",
+            Self::ShuttingDown => "shutting_down",
             Self::Unreachable => "unreachable",
             Self::UpstreamStatus(_) | Self::Cut => "upstream_error",
         }
@@ -54,7 +57,7 @@ impl Trouble {
 
     pub fn status(self) -> StatusCode {
         match self {
-            Self::CircuitOpen { .. } | Self::Overloaded { .. } => StatusCode::SERVICE_UNAVAILABLE,
+            Self::CircuitOpen { .. } | Self::Overloaded { .. } | Self::ShuttingDown => StatusCode::SERVICE_UNAVAILABLE,
             Self::SessionGone => StatusCode::NOT_FOUND,
             Self::RateLimited { .. } => StatusCode::TOO_MANY_REQUESTS,
             Self::Timeout { .. } => StatusCode::GATEWAY_TIMEOUT,
@@ -85,6 +88,7 @@ impl Problem<'_> {
             Trouble::Timeout { limit } => format!("Call to {circuit} timed out after {}ms", limit.as_millis()),
             Trouble::Overloaded { .. } => format!("Too many calls in flight for {circuit}; retry in {wait}s"),
             Trouble::SessionGone => "Session not found; start a new one".to_owned(),
+            Trouble::ShuttingDown => format!("The proxy shut down before the call to {circuit} was over"),
             Trouble::Unreachable => format!("Upstream {upstream} is unreachable"),
             Trouble::UpstreamStatus(status) => format!("Upstream {upstream} answered HTTP {status}"),
             Trouble::Cut => format!("Upstream {upstream} ended its answer before it was complete"),
@@ -95,6 +99,7 @@ impl Problem<'_> {
     pub fn response(&self, dialect: Dialect) -> Response<Bytes> {
         let Dialect::Llm(api) = dialect else { return self.reply(self.trouble.status(), plain::error_body(self)) };
         let mut response = self.reply(self.trouble.status(), (api.error_body)(self).to_string());
+        (api.add_error_headers)(self, response.headers_mut());
         // Otherwise the SDKs sleep for `Retry-After`, twice, and the caller does not fail fast.
         if matches!(self.trouble, Trouble::CircuitOpen { .. } | Trouble::Timeout { .. }) {
             response.headers_mut().insert("x-should-retry", HeaderValue::from_static("false"));

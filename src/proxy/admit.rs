@@ -33,14 +33,14 @@ impl Exchange<'_> {
             call.call.subject.as_ref().map_or((Kind::Upstream, ""), |subject| (subject.kind, &subject.name));
         let budgets = upstream.config.budgets(kind, name);
         let queued = clock::now();
-        if !upstream.would_refuse(call.call.subject.as_ref(), queued) {
+        if !upstream.statuses(&call.call, queued).any(|status| status.would_refuse()) {
             for budget in &budgets {
                 self.take_seat(call, budget).await?;
             }
         }
         let now = clock::now();
         call.deadline.extend(now.since(queued));
-        call.admit(upstream, self.quota_key(), now)?;
+        call.admit(upstream, Some(self.request), now)?;
 
         self.spend(&budgets, now).await.map_err(|retry_after| {
             call.count(Event::OverRate);

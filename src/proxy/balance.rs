@@ -1,4 +1,4 @@
-//! Chooses a call's endpoint, and keeps each MCP session on the server that made it.
+//! Chooses a call's endpoint, and keeps each MCP session and task on the server that made it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 
 use super::endpoints::Endpoint;
 use super::exchange::{Exchange, Stop};
+use super::pending::Pending;
+use super::tasks::task_key;
 use crate::breaker::{Reason, Time, Verdict};
 use crate::clock;
 use crate::protocol::{Finding, Trouble, mcp};
@@ -26,7 +28,7 @@ pub fn session_key(session: &[u8]) -> Option<SessionKey> {
     (!session.is_empty()).then(|| digest(&SHA256, session).as_ref().first_chunk().copied())?
 }
 
-/// The name of the endpoint, or of the fallback upstream, that owns each session.
+/// The name of the endpoint, or of the fallback upstream, that owns each session or task.
 pub struct Owners(Mutex<LruCache<SessionKey, (Arc<str>, Time)>>);
 
 impl Default for Owners {
@@ -62,50 +64,91 @@ impl Owners {
     }
 }
 
+/// What ties a call to one endpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Binding {
+    Free,
+    Session,
+    Task,
+}
+
 impl Exchange<'_> {
-    /// `failure` is why the call leaves the last of `tried`. Says whether the call is bound to the endpoint that it got.
-    pub async fn choose_endpoint(&mut self, tried: &[Arc<Endpoint>], failure: Option<Reason>) -> Result<bool, Stop> {
+    /// `failure` is why the call leaves the last of `tried`.
+    pub async fn choose_endpoint(&mut self, tried: &[Arc<Endpoint>], failure: Option<Reason>) -> Result<Binding, Stop> {
         let upstream = self.route.upstream;
         if upstream.config.headless && upstream.endpoints.all().is_empty() {
             upstream.discover().await;
         }
-        let (endpoints, now) = (upstream.endpoints.all(), clock::now());
-        if endpoints.is_empty() {
-            return Ok(false);
+        if upstream.endpoints.all().is_empty() {
+            return Ok(Binding::Free);
         }
-        let owner = match (&self.route.mailbox, session_key(mcp::session(&self.request.headers))) {
-            (Some(mailbox), _) => Some(mailbox.endpoint.clone()),
-            (None, Some(key)) => match self.owner(key).await {
-                Some(name) => Some(upstream.endpoints.find(&name)),
-                None => Some(endpoints.first().filter(|_| endpoints.len() == 1).cloned()),
-            },
-            (None, None) => None,
+        let (binding, owner) = self.binding().await;
+        let now = clock::now();
+        let fingerprint = || self.calls.first()?.fingerprint(self.request);
+        let chosen = if binding == Binding::Free {
+            upstream.endpoints.pick(tried, fingerprint, now).map(|(endpoint, ticket)| (endpoint, Some(ticket)))
+        } else {
+            owner.filter(|owner| !owner.circuit.status(now).would_refuse()).map(|owner| {
+                // While others probe, the calls that are bound to it still have nowhere else to go.
+                let ticket = owner.circuit.admit(now, fingerprint, |_| {}).ok();
+                (owner, ticket)
+            })
         };
-        let is_bound = owner.is_some();
-        let (endpoint, mut ticket) = match owner {
-            Some(owner) => {
-                let endpoint = owner.filter(|it| !it.circuit.status(now).refuses_calls()).ok_or_else(session_gone)?;
-                // While others probe, the session's own calls still have nowhere else to go.
-                let ticket = endpoint.circuit.admit(now, |_, _| {}).ok();
-                (endpoint, ticket)
+        let Some((endpoint, mut ticket)) = chosen else {
+            if binding == Binding::Session {
+                return Err(Stop::Fault(Finding::Nothing("the session's endpoint is gone"), Trouble::SessionGone));
             }
-            None => upstream.endpoints.pick(tried, now).map(|(endpoint, ticket)| (endpoint, Some(ticket))).ok_or_else(
-                || {
-                    let open = Trouble::CircuitOpen {
-                        retry_after: Duration::from_secs(1),
-                        failure_count: 0,
-                        last_failure: None,
-                    };
-                    Stop::Fault(Finding::Nothing, open)
-                },
-            )?,
+            if tried.is_empty() {
+                self.calls.iter_mut().for_each(Pending::reject);
+            }
+            let open =
+                Trouble::CircuitOpen { retry_after: Duration::from_secs(1), failure_count: 0, last_failure: None };
+            return Err(Stop::Fault(Finding::Nothing("no endpoint takes the call"), open));
         };
         for permit in self.calls.iter_mut().filter_map(|call| call.permit.as_mut()) {
             permit.use_endpoint(&endpoint.circuit, ticket.take(), failure, now);
         }
         ticket.inspect(|unused| endpoint.circuit.judge(*unused, Verdict::Neutral, now));
         self.route.endpoint = Some(endpoint);
-        Ok(is_bound)
+        Ok(binding)
+    }
+
+    /// Gives no endpoint for a session whose server is unknown or gone.
+    async fn binding(&self) -> (Binding, Option<Arc<Endpoint>>) {
+        let endpoints = &self.route.upstream.endpoints;
+        if let Some(mailbox) = &self.route.mailbox {
+            return (Binding::Session, mailbox.endpoint.clone());
+        }
+        if let Some(key) = session_key(mcp::session(&self.request.headers)) {
+            let owner = match (self.owner(key).await, endpoints.all().as_slice()) {
+                (Some(name), _) => endpoints.find(&name),
+                (None, [only]) => Some(only.clone()),
+                (None, _) => None,
+            };
+            return (Binding::Session, owner);
+        }
+        if let Some(task) = self.calls.iter().find_map(|call| call.call.rpc.as_ref()?.task.as_ref())
+            && let Some(key) = task_key(b"", task)
+            && let Some(owner) = self.owner(key).await.and_then(|name| endpoints.find(&name))
+        {
+            return (Binding::Task, Some(owner));
+        }
+        (Binding::Free, None)
+    }
+
+    /// Learns where a task that has no session lives.
+    pub fn follow_task(&self, key: SessionKey) {
+        if let Some(home) = self.route.diverted_from {
+            home.sessions.owners.set(key, &self.route.upstream.config.name);
+        }
+        let Some(endpoint) = self.route.endpoint.clone() else { return };
+        self.route.upstream.sessions.owners.set(key, endpoint.circuit.subject());
+        if let Some(fleet) = self.proxy.fleet() {
+            let upstream = self.route.upstream.shared_name();
+            tokio::spawn(
+                async move { fleet.set_session_route(&upstream, &key, Some(endpoint.circuit.subject())).await },
+            );
+        }
     }
 
     async fn owner(&self, key: SessionKey) -> Option<Arc<str>> {
@@ -138,8 +181,4 @@ impl Exchange<'_> {
         let ((upstream, endpoint), fleet) = endpoint.zip(self.proxy.fleet())?;
         fleet.set_session_route(&upstream.shared_name(), &key, (!ends).then_some(endpoint)).await.ok()
     }
-}
-
-fn session_gone() -> Stop {
-    Stop::Fault(Finding::Nothing, Trouble::SessionGone)
 }

@@ -30,14 +30,22 @@ impl Recovery<'_, '_> {
     pub fn cache_key(&self, route: &Route, request: &RequestHeader, call: &Call) -> Option<cache::Key> {
         let payload = &self.conversation.payload;
         let has_lasting_answer = match &call.rpc {
-            Some(_) if mcp::continues_a_call(&payload.held) => false,
+            Some(_) if mcp::continues_a_call(payload.decoded()?) => false,
+            Some(rpc) if rpc.task.is_some() => false,
             Some(rpc) => rpc.method == mcp::Method::CallTool || (rpc.method == mcp::Method::Other && call.read_only),
             None => request.method == Method::GET || (call.subject.is_some() && call.answer != Answer::FirstToken),
         };
         let steps = &route.upstream.settings(call.subject.as_ref()).recovery.fallback;
-        (steps.iter().any(|step| matches!(step, Fallback::Cached(_))) && has_lasting_answer && payload.is_whole).then(
-            || protocol::cache_key(&route.upstream.config, request, &route.target, &payload.held, call.rpc.is_some()),
-        )
+        if !has_lasting_answer || !steps.iter().any(|step| matches!(step, Fallback::Cached(_))) {
+            return None;
+        }
+        Some(protocol::cache_key(
+            &route.upstream.config,
+            request,
+            &route.target,
+            payload.decoded()?,
+            call.rpc.is_some(),
+        ))
     }
 
     /// Everything is copied, so that an entry does not pin the buffers that it came in.

@@ -30,10 +30,14 @@ impl Exchange<'_> {
                 }
                 Stop::Deadline => self.time_out(&call),
                 Stop::Fault(finding, trouble) => (*finding, *trouble),
-                Stop::Stale { .. } => (Finding::Nothing, Trouble::Unreachable),
+                Stop::ShuttingDown => self.cut_off(&call),
+                Stop::Stale { unprocessed: true } => {
+                    (Finding::Nothing("the server did not run it"), Trouble::Unreachable)
+                }
+                Stop::Stale { unprocessed: false } => (Finding::Stale, Trouble::Unreachable),
                 Stop::ServerError(finding, status, _) => (*finding, Trouble::UpstreamStatus(*status)),
             };
-            call.settle(finding, self.quota_key(), now);
+            call.settle(finding, self.sender(), now);
             self.tell(&call, trouble, None);
             let upstream_body = if let Stop::ServerError(.., body) = stop { &body[..] } else { b"" };
             if let Some(own) = call.call.rpc.as_ref().and_then(|rpc| mcp::own_error(rpc, upstream_body)) {
@@ -42,14 +46,17 @@ impl Exchange<'_> {
             }
             // Calls that were handed over time out on their stream, each in its own time.
             if finding != Finding::Timeout {
-                let (problem, style) = (call.problem(trouble, self.route.upstream, None), &self.table.config.mcp);
+                let (problem, style) = (call.problem(trouble, self.route.upstream, None), self.route.mcp_replies());
                 self.recall(finding, |call| {
                     let (rpc, problem) = (call.rpc.as_ref()?, Problem { subject: call.subject.as_ref(), ..problem });
                     Some(mcp::own_error(rpc, upstream_body).unwrap_or_else(|| mcp::error_message(rpc, &problem, style)))
                 });
             }
         }
-        if self.reply.status().is_some() {
+        if self.sent_spaces && !self.outbox.is_empty() {
+            let errors = mcp::join(self.outbox.iter().map(|message| &message[..]), self.envelope.is_batch);
+            let _ = self.finish(errors, None).await;
+        } else if self.reply.status().is_some() {
             // What was relayed still goes out. The reply is left unfinished, which aborts it.
             let _ = self.flush().await;
         } else if let Some(response) = self.failure_response().filter(|_| !matches!(stop, Stop::CallerGone)) {
@@ -64,19 +71,38 @@ impl Exchange<'_> {
         let late: smallvec::SmallVec<_> = late;
         for mut call in late.into_iter().filter(|call| call.owed) {
             if call.is_complete {
-                call.settle(Finding::Answered, |_| 0, now);
+                call.end(Finding::Answered, now);
                 continue;
             }
             let (finding, trouble) = self.time_out(&call);
-            call.settle(finding, |_| 0, now);
+            call.end(finding, now);
             self.tell_in_stream(&call, trouble, framing);
         }
+    }
+
+    /// Fails the calls of a stream that has outlasted a shutdown.
+    pub fn cut_off_stream(&mut self, framing: Framing) {
+        let now = clock::now();
+        for mut call in std::mem::take(&mut self.calls).into_iter().filter(|call| call.owed) {
+            if call.is_complete {
+                call.end(Finding::Answered, now);
+                continue;
+            }
+            let (finding, trouble) = self.cut_off(&call);
+            call.end(finding, now);
+            self.tell_in_stream(&call, trouble, framing);
+        }
+    }
+
+    fn cut_off(&self, call: &Pending) -> (Finding, Trouble) {
+        self.cancel(call, "The proxy shut down");
+        (Finding::Nothing("the proxy shut down"), Trouble::ShuttingDown)
     }
 
     fn time_out(&self, call: &Pending) -> (Finding, Trouble) {
         let finding = match self.upload.get() {
             _ if !self.sent => Finding::Unreachable(Reason::Connect),
-            Upload::AwaitingCaller => Finding::Nothing,
+            Upload::AwaitingCaller => Finding::Nothing("the caller had not sent all of its body"),
             _ => Finding::Timeout,
         };
         self.cancel(call, "Timed out");
@@ -105,7 +131,7 @@ impl Exchange<'_> {
         let response = match &call.call.rpc {
             _ if trouble == Trouble::SessionGone => problem.response(Dialect::Http),
             Some(rpc) => {
-                self.outbox.push(mcp::error_message(rpc, &problem, &self.table.config.mcp));
+                self.outbox.push(mcp::error_message(rpc, &problem, self.route.mcp_replies()));
                 problem.reply(mcp::status_for(rpc), Bytes::new())
             }
             None if self.speaks_rpc() => {
@@ -127,7 +153,7 @@ impl Exchange<'_> {
         call.id().inspect(|id| self.give_up(id));
         self.outbox.extend(match (self.dialect, &call.call.rpc) {
             (Dialect::Llm(api), _) => Some(api.error_event(&problem, framing)),
-            (_, rpc) => rpc.as_ref().map(|rpc| mcp::error_message(rpc, &problem, &self.table.config.mcp)),
+            (_, rpc) => rpc.as_ref().map(|rpc| mcp::error_message(rpc, &problem, self.route.mcp_replies())),
         });
     }
 

@@ -18,7 +18,7 @@ use crate::breaker::Event;
 use crate::capture::{Opening, original_destination, sniff};
 use crate::clock;
 use crate::config::{Origin, Unmatched};
-use crate::protocol::{Dialect, Finding, Trouble, refusal};
+use crate::protocol::{Call, Dialect, Finding, Trouble, refusal};
 use crate::telemetry::{self, Throttle};
 use crate::upstream::Client;
 use crate::wire::{self, Caller, Socket};
@@ -207,14 +207,14 @@ fn claimed(opening: &Opening, dialled: SocketAddr) -> Option<Origin> {
 
 /// Connects under the upstream's circuit. Dropping the call leaves the circuit's counts alone.
 async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Result<(Pending, Socket), Refused> {
-    let mut call = Pending::unguarded(false, Dialect::Http, upstream, clock::now());
-    let trouble = match (call.admit(upstream, |_| 0, clock::now()), early) {
+    let mut call = Pending::new(Call::plain(false), Dialect::Http, upstream, clock::now());
+    let trouble = match (call.admit(upstream, None, clock::now()), early) {
         (Err(refusal), _) => admit::Refused::from(refusal).0,
         (Ok(()), Some(socket)) => return Ok((call, socket)),
         (Ok(()), None) => match client.open(Instant::now() + call.settings.timeouts.connect).await {
             Ok(socket) => return Ok((call, socket)),
             Err(reason) => {
-                call.settle(Finding::Unreachable(reason), |_| 0, clock::now());
+                call.end(Finding::Unreachable(reason), clock::now());
                 Trouble::Unreachable
             }
         },
@@ -224,7 +224,7 @@ async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Re
 
 /// Nothing inside can be seen, so the circuit judges only that the connection was made.
 fn opaque((mut call, socket): (Pending, Socket)) -> Socket {
-    call.settle(Finding::Answered, |_| 0, clock::now());
+    call.end(Finding::Answered, clock::now());
     call.count(Event::OpaqueTunnel);
     socket
 }

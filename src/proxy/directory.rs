@@ -23,6 +23,7 @@ impl Table {
             Some("endpoint") => return Some(upstream.endpoints.find(subject)?.circuit.clone()),
             Some("tool") => Kind::Tool,
             Some("model") => Kind::Model,
+            Some("route") => Kind::Route,
             Some(_) => return None,
         };
         if make { upstream.circuits.named(kind, subject, clock::now()) } else { upstream.circuits.find(kind, subject) }

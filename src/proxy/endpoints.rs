@@ -5,10 +5,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use smallvec::SmallVec;
 
 use super::Upstream;
 use super::health::Checker;
-use crate::breaker::{Circuit, Kind, Ticket, Time};
+use super::redial::Redialler;
+use crate::breaker::{Circuit, Fingerprint, Kind, Ticket, Time};
 use crate::clock;
 use crate::config::Origin;
 use crate::upstream::Client;
@@ -22,6 +24,7 @@ pub struct Endpoint {
     pub client: Arc<Client>,
     pub circuit: Arc<Circuit>,
     pub(super) checker: Arc<Checker>,
+    pub(super) redialler: Arc<Redialler>,
 }
 
 #[derive(Default)]
@@ -41,16 +44,25 @@ impl Endpoints {
     }
 
     /// The next in turn whose circuit lets a call through.
-    pub fn pick(&self, tried: &[Arc<Endpoint>], now: Time) -> Option<(Arc<Endpoint>, Ticket)> {
+    pub fn pick(
+        &self,
+        tried: &[Arc<Endpoint>],
+        fingerprint: impl Fn() -> Option<Fingerprint>,
+        now: Time,
+    ) -> Option<(Arc<Endpoint>, Ticket)> {
         let list = self.list.load();
-        let open_to_calls = |endpoint: &&Arc<Endpoint>| {
-            !endpoint.circuit.status(now).refuses_calls() && !tried.iter().any(|tried| Arc::ptr_eq(tried, endpoint))
-        };
+        let untried = list.iter().filter(|endpoint| !tried.iter().any(|tried| Arc::ptr_eq(tried, endpoint)));
         // Counting only these keeps a dead endpoint's share from all landing on its neighbour.
-        let candidates: smallvec::SmallVec<[_; 16]> = list.iter().filter(open_to_calls).collect();
+        let mut candidates: SmallVec<[_; 16]> =
+            untried.clone().filter(|endpoint| !endpoint.circuit.status(now).refuses_all()).collect();
+        // An early probe would risk a call that another endpoint can serve.
+        if candidates.is_empty() {
+            candidates.extend(untried.filter(|endpoint| !endpoint.circuit.status(now).would_refuse()));
+        }
         let first = self.turn.fetch_add(1, Relaxed).checked_rem(candidates.len())?;
         let mut in_turn = candidates.iter().cycle().skip(first).take(candidates.len());
-        in_turn.find_map(|endpoint| Some(((*endpoint).clone(), endpoint.circuit.admit(now, |_, _| {}).ok()?)))
+        in_turn
+            .find_map(|endpoint| Some(((*endpoint).clone(), endpoint.circuit.admit(now, &fingerprint, |_| {}).ok()?)))
     }
 }
 
@@ -67,6 +79,7 @@ impl Upstream {
                 client: client.unwrap_or_else(|| self.client.at(&place).into()),
                 circuit: known.map_or_else(circuit, |known| known.circuit.clone()),
                 checker: known.map(|known| known.checker.clone()).unwrap_or_default(),
+                redialler: Arc::default(),
                 place,
             })
         };
@@ -97,7 +110,7 @@ impl Upstream {
     /// The upstream's own circuit is open for just as long as no endpoint is left.
     pub(super) fn mirror_endpoints(&self, now: Time) {
         let list = self.endpoints.list.load();
-        let none_left = !list.is_empty() && list.iter().all(|endpoint| endpoint.circuit.status(now).refuses_calls());
+        let none_left = !list.is_empty() && list.iter().all(|endpoint| endpoint.circuit.status(now).refuses_all());
         let soonest = || list.iter().filter_map(|endpoint| endpoint.circuit.status(now).retry_after).min();
         self.circuits.own.set_stranded(none_left.then(soonest).flatten(), now);
     }

@@ -15,6 +15,7 @@ use super::sessions::{Inbox, Mail, Parked};
 use crate::breaker::Time;
 use crate::clock;
 use crate::policy::Allowance;
+use crate::protocol::json::Json;
 use crate::protocol::mcp::{self, Resumption};
 use crate::protocol::{Coding, Dialect, Finding, Framing, Signal, Splitter, Trouble};
 use crate::wire::{Broken, Download, Length};
@@ -35,14 +36,17 @@ struct Stream {
 struct Ends(Vec<u8>, Vec<u8>);
 
 impl<'a> Exchange<'a> {
+    /// `beginning` is what has been read of a stream that is not compressed.
     pub async fn relay_events(
         &mut self,
         download: &mut Download,
         framing: Framing,
         coding: Coding,
+        beginning: Bytes,
     ) -> Result<(), Stop> {
         let mut decoder = if let Coding::Known(decoder) = coding { Some(decoder) } else { None };
         let mut stream = self.begin_stream(download, framing, decoder.is_some())?;
+        self.feed(&mut stream, beginning).await?;
         let ended = loop {
             self.send_outbox(&stream).await?;
             let piece = match self.wait(next(download, &mut stream)).await {
@@ -58,6 +62,10 @@ impl<'a> Exchange<'a> {
                         return self.end_stream(&stream, download).await;
                     }
                     continue;
+                }
+                Err(Stop::ShuttingDown) if stream.large_event.is_none() => {
+                    self.cut_off_stream(framing);
+                    return self.end_stream(&stream, download).await;
                 }
                 Err(stop) => return Err(stop),
             };
@@ -91,7 +99,9 @@ impl<'a> Exchange<'a> {
     }
 
     fn begin_stream(&mut self, download: &Download, framing: Framing, decoded: bool) -> Result<Stream, Stop> {
-        self.start(download, Length::Unknown, decoded.then_some(DECODED).as_slice())?;
+        if self.reply.status().is_none() {
+            self.start(download, Length::Unknown, decoded.then_some(DECODED).as_slice())?;
+        }
         for call in &mut self.calls {
             if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::Listen) {
                 call.listen(Finding::Answered, clock::now());
@@ -174,6 +184,14 @@ impl<'a> Exchange<'a> {
         } else if matches!(self.dialect, Dialect::Mcp) {
             stream.resumption.follow(&event);
         }
+        // A 2024 stream carries the whole session, so a message on it may be about any call.
+        let is_about_calls = matches!(self.dialect, Dialect::Mcp) && !event.data.is_empty() && stream.inbox.is_none();
+        for call in &mut self.calls {
+            call.deadline.heard(now);
+            if is_about_calls {
+                call.deadline.show_life();
+            }
+        }
         self.dialect.read_event(&event, |signal| self.heed(signal, now));
         if self.stake.is_some() && matches!(self.dialect, Dialect::Mcp) && !event.data.is_empty() {
             self.keep_result(&event.data);
@@ -220,10 +238,10 @@ impl<'a> Exchange<'a> {
             self.route.upstream.sessions.park(self.session(), point, parked);
         }
         for mut call in std::mem::take(&mut self.calls).into_iter().filter(|call| call.owed) {
-            if call.is_complete || (call.maybe_answered && ended.is_ok()) {
-                call.settle(Finding::Answered, |_| 0, now);
+            if call.is_complete || (call.may_be_answered() && ended.is_ok()) {
+                call.end(Finding::Answered, now);
             } else {
-                call.settle(Finding::Cut, |_| 0, now);
+                call.end(Finding::Cut, now);
                 self.tell_in_stream(&call, Trouble::Cut, stream.framing);
                 // A retry has the same id, and could overtake the cancellation.
                 let may_retry = self.reply.held().is_some() && call.settings.recovery.retry.is_some();
@@ -244,16 +262,23 @@ impl<'a> Exchange<'a> {
     /// over is half an event, and is dropped if an error must follow.
     async fn read_last_event(&mut self, stream: &mut Stream, now: Time) -> Result<(), Stop> {
         let rest = stream.splitter.take_rest();
+        if let Some(finding) = self.read_mislabelled(&rest) {
+            self.settle_all(finding);
+            return self.write(rest).await;
+        }
         let awaited = |calls: &[super::pending::Pending]| {
             calls.iter().filter(|call| call.owed && !call.deadline.is_lifted() && !call.may_be_answered()).count()
         };
         let (before, dialect) = (awaited(&self.calls), self.dialect);
         // Half of an event is not an unknown format.
+        let mut is_whole = rest.trim_ascii().is_empty() || rest.starts_with(b":");
         dialect.read_event(&stream.framing.parse(&rest), |signal| {
             if signal != Signal::Unknown {
+                is_whole = true;
                 self.heed(signal, now);
             }
         });
+        self.calls.iter_mut().for_each(|call| call.may_end &= is_whole);
         let after = awaited(&self.calls);
         if after < before && matches!(self.dialect, Dialect::Mcp) {
             self.write([&rest[..], b"\n\n"].concat().into()).await
@@ -262,6 +287,14 @@ impl<'a> Exchange<'a> {
         } else {
             Ok(())
         }
+    }
+
+    /// Judges a whole JSON answer that came with a stream's media type.
+    fn read_mislabelled(&self, body: &[u8]) -> Option<Finding> {
+        let (Dialect::Llm(api), [only]) = (self.dialect, self.calls.as_slice()) else { return None };
+        let is_all = only.owed && !only.is_understood && !only.deadline.is_answered();
+        let is_json = matches!(body.trim_ascii_start().first(), Some(b'{' | b'[')) && !Json::new(body).is_cut_short();
+        if is_all && is_json { Some(api.read_body(only.call.operation?, body)) } else { None }
     }
 
     async fn end_stream(&mut self, stream: &Stream, download: &mut Download) -> Result<(), Stop> {

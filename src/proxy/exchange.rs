@@ -8,18 +8,19 @@ use http::Method;
 use smallvec::SmallVec;
 
 use super::admit::Refused;
-use super::balance::session_key;
+use super::balance::{SessionKey, session_key};
 use super::payload::{Payload, Progress};
-use super::pending::Pending;
+use super::pending::{Pending, Sender};
 use super::recover::{self, Stake};
 use super::route::Route;
 use super::sessions::Mail;
+use super::tasks::task_key;
 use super::{Proxy, Table, tunnel};
 use crate::breaker::{Outcome, Time};
 use crate::clock;
 use crate::policy::Allowance;
 use crate::protocol::mcp::{self, Envelope, Id};
-use crate::protocol::{self, Call, Description, Dialect, Finding, Trouble, llm};
+use crate::protocol::{self, Call, Description, Dialect, Finding, Reading, Trouble};
 use crate::telemetry::traces::Trace;
 use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
@@ -48,6 +49,8 @@ pub struct Exchange<'a> {
     pub notes_read: u64,
     /// Whether the request may have reached the upstream.
     pub sent: bool,
+    /// Whether the caller has been sent a head, and the spaces that came before a JSON answer.
+    pub sent_spaces: bool,
     /// Set if a retry or a fallback may follow.
     pub stake: Option<&'a mut Stake>,
 }
@@ -67,6 +70,7 @@ pub struct Conversation<'a> {
 pub enum Stop {
     CallerGone,
     Deadline,
+    ShuttingDown,
     /// Every call has been refused.
     Refused,
     Fault(Finding, Trouble),
@@ -102,20 +106,32 @@ async fn converse(
     busy: &mut Busy,
 ) -> Option<Socket> {
     let Caller { head: request, body, reply } = caller;
-    let diverted = to_session_owner(table, &route, request);
+    let diverted = to_owner(table, &route, request, || session_key(mcp::session(&request.headers)));
     let (route, request) = diverted.as_deref().map_or((route, &*request), |(route, request)| (route.clone(), request));
     let upstream = &route.upstream.config;
 
     let mut payload = Payload::unread(body, Allowance::new(&table.config.limits));
     let may_repeat = upstream.recovers && matches!(body.length, Length::Known(1..));
-    if may_repeat || protocol::worth_reading(request, route.path(), body.length, upstream.protocol) {
+    let reading = if may_repeat {
+        Reading::Whole
+    } else {
+        protocol::reading(request, route.path(), body.length, upstream.protocol)
+    };
+    if reading != Reading::Nothing {
         reply.proceed().await.ok()?;
-        payload.read(body, may_repeat).await.ok()?;
+        payload.read(body, reading, &request.headers).await.ok()?;
     }
-    let description = protocol::describe(request, route.path(), payload.body(), upstream);
+    let description = route.describe(request, payload.body());
+    if reading == Reading::Nothing && upstream.own.rules.early_probes && !reply.owes_continue() {
+        payload.read_if_small(body).await.ok()?;
+    }
+
+    let asked_about = || task_key(b"", description.calls.first()?.rpc.as_ref()?.task.as_ref()?);
+    let diverted = to_owner(table, &route, request, asked_about);
+    let (route, request) = diverted.as_deref().map_or((route, request), |(route, request)| (route.clone(), request));
 
     let mut conversation = Conversation { proxy, table, body, reply, payload, busy };
-    match upstream.recovers.then(|| recover::settings(&route, request, &description)).flatten() {
+    match route.upstream.config.recovers.then(|| recover::settings(&route, request, &description)).flatten() {
         Some(settings) => {
             Box::pin(recover::run(&mut conversation, &route, request, description, settings)).await.and(None)
         }
@@ -123,14 +139,17 @@ async fn converse(
     }
 }
 
-/// A session that a fallback upstream made stays there.
-fn to_session_owner<'a>(
+/// A session or task that a fallback upstream made stays there.
+fn to_owner<'a>(
     table: &'a Table,
     route: &Route<'a>,
     request: &RequestHeader,
+    key: impl FnOnce() -> Option<SessionKey>,
 ) -> Option<Box<(Route<'a>, RequestHeader)>> {
-    let key = route.upstream.config.recovers.then(|| session_key(mcp::session(&request.headers)))??;
-    let owner = table.upstreams.get(&*route.upstream.sessions.owners.get(&key)?)?;
+    if !route.upstream.config.recovers {
+        return None;
+    }
+    let owner = table.upstreams.get(&*route.upstream.sessions.owners.get(&key()?)?)?;
     route.divert(owner, request, true).map(Box::new)
 }
 
@@ -161,6 +180,7 @@ impl Conversation<'_> {
             questions: Vec::new(),
             given_up: Vec::new(),
             sent: false,
+            sent_spaces: false,
             stake,
         };
         let may_queue = exchange.route.upstream.config.is_limited && exchange.payload.is_whole;
@@ -212,7 +232,7 @@ impl Exchange<'_> {
         {
             let read_only = self.request.method.is_safe()
                 || (!self.handed_over.is_empty() && self.handed_over.iter().all(|call| call.read_only));
-            let mut rest = Pending::unguarded(read_only, self.dialect, self.route.upstream, now);
+            let mut rest = Pending::new(Call::plain(read_only), self.dialect, self.route.upstream, now);
             // A 2024 server may answer the POST only when its tool ends.
             if let Some(longer) = longest.filter(|longest| longest.at() > rest.deadline.at()) {
                 rest.deadline = longer;
@@ -227,13 +247,16 @@ impl Exchange<'_> {
         let mut refused = Vec::new();
         for call in calls {
             let mut pending = Pending::new(call, self.dialect, self.route.upstream, now);
+            if let Some(body) = self.payload.decoded() {
+                pending.keep_body(body);
+            }
             pending.trace = Trace::begin(self.request, &pending.call);
             if let Some(stake) = &self.stake {
                 pending.report = Some(stake.ruling.clone());
                 pending.deadline.cap(stake.due);
             }
             let admitted = match !self.route.upstream.config.is_limited {
-                true => pending.admit(self.route.upstream, self.quota_key(), now).map_err(Refused::from),
+                true => pending.admit(self.route.upstream, Some(self.request), now).map_err(Refused::from),
                 false => Box::pin(self.admit_limited(&mut pending)).await,
             };
             match admitted {
@@ -249,8 +272,8 @@ impl Exchange<'_> {
         }
         if self.failure.is_some() && self.calls.is_empty() && !self.envelope.has_one_way {
             return Err(Stop::Refused);
-        } else if !refused.is_empty() {
-            self.payload.replace(mcp::without(&self.payload.held, &refused));
+        } else if let Some(batch) = self.payload.decoded().filter(|_| !refused.is_empty()) {
+            self.payload.replace(mcp::without(batch, &refused));
         }
         Ok(())
     }
@@ -276,6 +299,7 @@ impl Exchange<'_> {
         };
         if let Ok(slot) = mailbox.sender.try_reserve() {
             self.handed_over = self.calls.iter().map(|pending| pending.call.clone()).collect();
+            self.calls.iter_mut().for_each(Pending::drop_large_body);
             slot.send(Mail::Calls(self.calls.drain(..).collect()));
         }
         self.mail_outbox();
@@ -296,17 +320,24 @@ impl Exchange<'_> {
 }
 
 impl<'a> Exchange<'a> {
-    pub fn quota_key(&self) -> impl Fn(&str) -> u64 + Copy + use<'a> {
-        let (request, upstream) = (self.request, self.route.upstream);
-        move |model| llm::quota_key(request, &upstream.config.headers, model)
+    pub fn sender(&self) -> Sender<'a> {
+        Sender { head: self.request, upstream: self.route.upstream }
     }
 
     /// The caller is getting the upstream's answer to every call that is left.
     pub fn settle_all(&mut self, finding: Finding) {
-        let (quota_key, now) = (self.quota_key(), clock::now());
+        let (sender, now) = (self.sender(), clock::now());
         for call in &mut self.calls {
-            call.settle(finding, quota_key, now);
+            call.settle(finding, sender, now);
             call.owed = false;
+        }
+    }
+
+    /// Frees the request's body, unless another try may need it.
+    pub fn release_payload(&mut self) {
+        if self.reply.held().is_none() {
+            self.payload.release();
+            self.calls.iter_mut().for_each(Pending::drop_large_body);
         }
     }
 }

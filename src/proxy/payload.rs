@@ -3,22 +3,31 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use http::HeaderMap;
 use parking_lot::Mutex;
 
 use crate::breaker::Time;
 use crate::clock;
 use crate::policy::Allowance;
-use crate::protocol::{Body, json};
+use crate::protocol::{Body, Coding, Reading, json};
 use crate::wire::{Broken, Length, RequestBody, Sink};
 
 /// The longest that a caller may pause in a body that is being held.
 const CALLER_PAUSE: Duration = Duration::from_secs(60);
+/// A small body, or enough of a large form to hold the fields that come before its file.
+const SMALL: usize = 8 << 10;
+/// Many clients write a head and its body apart.
+const BODY_FOLLOWS_WITHIN: Duration = Duration::from_millis(50);
 
 pub struct Payload {
     pub held: Bytes,
     pub length: Length,
     /// Whether `held` is all of it, so that it can be sent again.
     pub is_whole: bool,
+    /// A compressed body has been replaced by a plain one.
+    pub lost_coding: bool,
+    /// What a compressed body says.
+    decompressed: Option<Bytes>,
     too_large: bool,
     allowance: Allowance,
 }
@@ -47,11 +56,19 @@ pub enum Upload {
 impl Payload {
     pub fn unread(body: &RequestBody, allowance: Allowance) -> Self {
         let is_whole = matches!(body.length, Length::Absent | Length::Known(0));
-        Self { held: Bytes::new(), length: body.length, is_whole, too_large: false, allowance }
+        Self {
+            held: Bytes::new(),
+            length: body.length,
+            is_whole,
+            lost_coding: false,
+            decompressed: None,
+            too_large: false,
+            allowance,
+        }
     }
 
-    /// Stops early at a body that does not fit, or, unless `any`, at one that is not JSON.
-    pub async fn read(&mut self, body: &mut RequestBody, any: bool) -> Result<(), Broken> {
+    /// Stops early at a body that does not fit, or that was wanted only if it is JSON.
+    pub async fn read(&mut self, body: &mut RequestBody, reading: Reading, headers: &HeaderMap) -> Result<(), Broken> {
         let declared = if let Length::Known(length) = self.length { length as usize } else { 0 };
         let (mut gathered, mut is_json) = (Gathered::default(), true);
         while !self.is_whole {
@@ -59,14 +76,15 @@ impl Payload {
             self.is_whole = piece.is_none() || body.is_done();
             let piece = piece.unwrap_or_default();
             is_json &= gathered.len() > 0 || json::may_begin(&piece);
-            let fits = (is_json || any) && self.allowance.resize(declared.max(gathered.len() + piece.len()));
+            let is_wanted = is_json || reading == Reading::Whole;
+            let fits = is_wanted && self.allowance.resize(declared.max(gathered.len() + piece.len()));
             self.too_large = is_json && !fits;
             gathered.push(piece, if fits { declared } else { 0 });
-            if !fits {
+            if !fits && (is_json || !is_wanted || gathered.len() >= SMALL) {
                 break;
             }
             // Once it is known to be wanted, the rest goes straight to its place.
-            while (1..declared).contains(&gathered.len()) {
+            while fits && (1..declared).contains(&gathered.len()) {
                 tokio::time::timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
                 self.is_whole = body.is_done();
             }
@@ -75,25 +93,59 @@ impl Payload {
         if self.is_whole && body.trailers().is_none() {
             self.length = Length::Known(self.held.len() as u64);
         }
+        self.decompress(Coding::of(headers));
         Ok(())
     }
 
+    /// A body that cannot be decompressed may be for any tool or model, as one that is too large may.
+    fn decompress(&mut self, coding: Coding) {
+        match coding {
+            Coding::Identity => return,
+            Coding::Known(mut decoder) if self.is_whole => {
+                let fits = |size| self.allowance.resize(self.held.len() + size);
+                self.decompressed = decoder.decode(self.held.clone(), fits).map(Bytes::from);
+            }
+            _ => {}
+        }
+        self.too_large = self.decompressed.is_none();
+    }
+
+    /// Takes a small body that comes with its head, so that a failure can be put down to it.
+    pub async fn read_if_small(&mut self, body: &mut RequestBody) -> Result<(), Broken> {
+        if matches!(self.length, Length::Known(length) if (1..=SMALL as u64).contains(&length))
+            && let Ok(piece) = tokio::time::timeout(BODY_FOLLOWS_WITHIN, body.next()).await
+        {
+            self.held = piece?.unwrap_or_default();
+            self.is_whole = body.is_done();
+        }
+        Ok(())
+    }
+
+    /// The whole body, with any `Content-Encoding` undone.
+    pub fn decoded(&self) -> Option<&Bytes> {
+        if self.is_whole && !self.too_large { Some(self.decompressed.as_ref().unwrap_or(&self.held)) } else { None }
+    }
+
     pub fn body(&self) -> Body<'_> {
-        match self {
-            Self { too_large: true, .. } => Body::TooLarge,
-            Self { is_whole: true, held, .. } if !held.is_empty() => Body::Whole(held),
-            _ => Body::Unread,
+        match self.decoded() {
+            _ if self.too_large => Body::TooLarge,
+            _ if self.held.is_empty() => Body::Unread,
+            Some(whole) => Body::Whole(whole),
+            None => Body::Beginning(&self.held),
         }
     }
 
     pub fn replace(&mut self, body: Bytes) {
+        self.lost_coding |= self.decompressed.take().is_some();
         self.length = Length::Known(body.len() as u64);
         self.held = body;
     }
 
     /// Frees the memory once the call can no longer be repeated.
     pub fn release(&mut self) {
-        (self.held, self.is_whole) = (Bytes::new(), false);
+        self.held = Bytes::new();
+        self.decompressed = None;
+        self.is_whole = false;
         self.allowance.resize(0);
     }
 }

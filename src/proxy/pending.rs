@@ -2,13 +2,20 @@
 
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
+use http::request::Parts;
+
 use super::Upstream;
-use crate::breaker::{Circuit, Event, Refusal, Time};
+use super::tasks::Task;
+use crate::breaker::{Circuit, Event, Fingerprint, Refusal, Time};
 use crate::config::Settings;
-use crate::policy::{Deadline, Permit, Ruling, Seat, Spans, judge};
+use crate::policy::{Deadline, Judgement, Permit, Ruling, Seat, Spans, Traffic, judge};
 use crate::protocol::mcp::Id;
-use crate::protocol::{Answer, Call, Dialect, Finding, Problem, Trouble};
+use crate::protocol::{self, Answer, Call, Dialect, Finding, Problem, Report, Trouble, llm};
 use crate::telemetry::{self, traces::Trace};
+
+/// A larger body is not kept through a long answer just in case the call fails.
+const SMALL_BODY: usize = 8 << 10;
 
 pub struct Pending {
     pub call: Call,
@@ -24,27 +31,34 @@ pub struct Pending {
     pub owed: bool,
     /// The answer is whole, though its stream has not said so.
     pub is_complete: bool,
+    /// The stream is between two parts of the answer, so a clean end cuts nothing short.
+    pub may_end: bool,
     /// The stream is in the format that its path suggests.
     pub is_understood: bool,
     /// An event went by unread, and may have been the answer.
     pub maybe_answered: bool,
-    is_llm: bool,
+    /// The call's own part of the request's body, which is hashed only if the call fails.
+    body: Option<Bytes>,
+}
+
+/// The request that carries a call, which says whose credential it uses.
+#[derive(Clone, Copy)]
+pub struct Sender<'a> {
+    pub head: &'a Parts,
+    pub upstream: &'a Upstream,
 }
 
 impl Pending {
     pub fn new(call: Call, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
-        let config = &upstream.config;
         let settings = upstream.settings(call.subject.as_ref());
         let speaks_llm = matches!(dialect, Dialect::Llm(_));
         let spans = match call.answer {
-            Answer::Unread(kind) => Spans::longest(config, kind, speaks_llm),
+            Answer::Unread(kind) => Spans::longest(&upstream.config, kind, speaks_llm),
             answer => Spans::new(&settings.timeouts, answer, speaks_llm),
         };
-        let is_llm = speaks_llm && call.answer != Answer::Head;
-        let deadline = Deadline::new(spans, now);
         Self {
             call,
-            deadline,
+            deadline: Deadline::new(spans, now),
             settings: settings.clone(),
             permit: None,
             trace: None,
@@ -52,31 +66,46 @@ impl Pending {
             report: None,
             owed: true,
             is_complete: false,
+            may_end: false,
             is_understood: false,
             maybe_answered: false,
-            is_llm,
+            body: None,
         }
     }
 
-    pub fn unguarded(read_only: bool, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
-        Self::new(Call { subject: None, answer: Answer::Head, read_only, rpc: None }, dialect, upstream, now)
+    /// `body` is the whole request's.
+    pub fn keep_body(&mut self, body: &Bytes) {
+        if self.settings.rules.early_probes {
+            let own = self.call.rpc.as_ref().and_then(|rpc| body.get(rpc.span.clone()));
+            self.body = Some(body.slice_ref(own.unwrap_or(body)));
+        }
     }
 
-    pub fn admit(
-        &mut self,
-        upstream: &Upstream,
-        quota_key: impl FnOnce(&str) -> u64,
-        now: Time,
-    ) -> Result<(), Refusal> {
-        let quota = self.is_llm.then(|| upstream.circuits.quota(|| quota_key(self.subject_name()))).flatten();
-        self.permit = Some(Permit::take(&upstream.circuits, self.call.subject.as_ref(), quota, now)?);
+    pub fn drop_large_body(&mut self) {
+        self.body.take_if(|body| body.len() > SMALL_BODY);
+    }
+
+    pub fn fingerprint(&self, head: &Parts) -> Option<Fingerprint> {
+        Some(protocol::fingerprint(head, self.body.as_ref()?, self.call.rpc.is_some()))
+    }
+
+    /// A tunnel has no `head`.
+    pub fn admit(&mut self, upstream: &Upstream, head: Option<&Parts>, now: Time) -> Result<(), Refusal> {
+        let quota = match head {
+            Some(head) if self.call.operation.is_some() => {
+                upstream.circuits.quota(|| quota_key(&self.call, Sender { head, upstream }))
+            }
+            _ => None,
+        };
+        let permit = Permit::take(&upstream.circuits, &self.call, quota, || self.fingerprint(head?), now);
+        self.permit = Some(permit.inspect_err(telemetry::log_refusal)?);
         if matches!(self.call.answer, Answer::Unread(_)) {
             self.count(Event::Uninspected);
         }
         Ok(())
     }
 
-    /// A limit has refused the call after its circuits let it through.
+    /// A limit or an endpoint has refused the call after its circuits let it through.
     pub fn reject(&mut self) {
         self.permit.iter_mut().for_each(|permit| permit.reject(crate::clock::now()));
     }
@@ -89,8 +118,9 @@ impl Pending {
         self.permit.iter().for_each(|permit| permit.count(event));
     }
 
+    /// Whether a stream that ends cleanly now has answered the call.
     pub fn may_be_answered(&self) -> bool {
-        self.is_complete || self.maybe_answered
+        self.is_complete || self.may_end || self.maybe_answered
     }
 
     pub fn token(&mut self, now: Time) {
@@ -100,7 +130,7 @@ impl Pending {
 
     pub fn saw_unknown(&mut self, now: Time) {
         self.maybe_answered = true;
-        if self.is_llm {
+        if self.call.operation.is_some() {
             self.token(now);
         }
     }
@@ -113,54 +143,100 @@ impl Pending {
     }
 
     pub fn progressed(&mut self, token: &Id, at: Time) {
-        let own = self.call.rpc.as_ref().and_then(|rpc| rpc.progress_token.as_ref());
-        if self.settings.timeouts.reset_on_progress && own == Some(token) {
+        if self.call.rpc.as_ref().and_then(|rpc| rpc.progress_token.as_ref()) != Some(token) {
+            return;
+        }
+        self.deadline.show_life();
+        if self.settings.timeouts.reset_on_progress {
             self.deadline.restart(at);
         }
     }
 
-    pub fn judge(&self, finding: Finding) -> Ruling {
-        match (judge(finding, self.is_llm, &self.settings.judging), finding) {
-            // A redirect is no answer from a tool or model: the call that follows it will have one.
-            (Ruling::Success, Finding::Status { code: 300..400, .. }) if self.call.answer != Answer::Head => {
-                Ruling::Neutral
-            }
-            (ruling, _) => ruling,
+    pub fn judge(&self, finding: Finding, now: Time) -> Judgement {
+        let traffic = match self.call.operation {
+            Some(_) => Traffic::Inference,
+            None if self.call.is_plain => Traffic::Plain,
+            None => Traffic::Other,
+        };
+        let recent = || self.permit.as_ref().map(|permit| permit.recent(now)).unwrap_or_default();
+        let judgement = judge(finding, traffic, &self.settings.judging, recent);
+        // A redirect is no answer from a tool or model: the call that follows it will have one.
+        let is_redirect = matches!(finding, Finding::Status(Report { status: 300..400, .. }));
+        if is_redirect && judgement.ruling == Ruling::Success && self.call.answer != Answer::Head {
+            return Judgement { ruling: Ruling::Neutral, rule: "redirect" };
         }
+        judgement
     }
 
-    /// Tells the circuits. Only the first finding counts.
-    pub fn settle(&mut self, finding: Finding, quota_key: impl FnOnce(&str) -> u64, now: Time) {
-        let ruling = self.judge(finding);
-        let Some(permit) = self.permit.as_mut().filter(|permit| !permit.is_settled()) else { return };
-        let name = self.call.subject.as_ref().map_or("", |subject| &subject.name);
-        permit.settle(ruling, || quota_key(name), now);
+    /// Tells the circuits what the upstream answered. Only the first finding counts.
+    pub fn settle(&mut self, finding: Finding, sender: Sender, now: Time) {
+        self.conclude(finding, Some(sender), now);
+    }
+
+    /// As [`Self::settle`], for a finding that blames neither the request nor its credential.
+    pub fn end(&mut self, finding: Finding, now: Time) {
+        self.conclude(finding, None, now);
+    }
+
+    fn conclude(&mut self, finding: Finding, sender: Option<Sender>, now: Time) {
+        if self.permit.as_ref().is_none_or(Permit::is_settled) {
+            return;
+        }
+        let Judgement { mut ruling, rule } = self.judge(finding, now);
+        if let (Ruling::Failure(failure, _), Some(sender)) = (&mut ruling, sender)
+            && failure.reason.is_an_answer()
+        {
+            failure.request = self.fingerprint(sender.head);
+        }
+        self.body = None;
+        let Some(permit) = &mut self.permit else { return };
+        permit.settle(ruling, || sender.map_or(0, |sender| quota_key(&self.call, sender)), now);
         self.seats.clear();
         self.report.as_ref().map(|report| report.set(ruling));
         if let Some(trace) = self.trace.take() {
             trace.end(permit.circuit(), ruling.outcome(), ruling.failure().map(|failure| failure.reason.name()));
         }
-        telemetry::log_verdict(permit.circuit(), finding, ruling);
-        if finding == Finding::Timeout {
-            permit.count(Event::Timeout);
-            telemetry::log_timeout(permit.circuit(), self.deadline.limit());
+        telemetry::log_verdict(permit.circuit(), finding, Judgement { ruling, rule });
+        match finding {
+            Finding::Timeout => {
+                permit.count(Event::Timeout);
+                telemetry::log_timeout(permit.circuit(), self.deadline.limit());
+            }
+            Finding::Abandoned => permit.count(Event::Timeout),
+            Finding::ToolError => permit.count(Event::ToolError),
+            Finding::Stale => permit.suspect(),
+            _ => {}
         }
+    }
+
+    /// Leaves the tool's verdict to the task that the call has started.
+    pub fn defer(&mut self, head: &Parts) -> Option<Task> {
+        let request = self.fingerprint(head);
+        let slot = self.permit.as_mut()?.defer()?;
+        Some(Task { slot, request, settings: self.settings.clone() })
+    }
+
+    /// Whether the upstream has been silent for so long that a caller who leaves counts against it.
+    pub fn waited_enough(&self, when: Time) -> bool {
+        self.deadline.waited_enough(when, self.permit.as_ref().and_then(Permit::usual_silence))
     }
 
     /// The caller hung up or cancelled at `when`.
     pub fn abandon(&mut self, when: Time, now: Time) {
-        let finding = match () {
-            () if self.is_complete => Finding::Answered,
-            () if self.deadline.waited_enough(when) => Finding::Timeout,
-            () => Finding::Nothing,
+        let finding = if self.is_complete {
+            Finding::Answered
+        } else if self.waited_enough(when) {
+            Finding::Abandoned
+        } else {
+            Finding::Nothing("the caller left")
         };
-        self.settle(finding, |_| 0, now);
+        self.end(finding, now);
         self.owed = false;
     }
 
     /// From here on the call has no deadline and holds no permit.
     pub fn listen(&mut self, finding: Finding, now: Time) {
-        self.settle(finding, |_| 0, now);
+        self.end(finding, now);
         self.deadline.lift();
     }
 
@@ -172,7 +248,7 @@ impl Pending {
         circuit: Option<&'a Circuit>,
     ) -> Problem<'a> {
         let narrowest =
-            self.permit.as_ref().filter(|_| trouble != Trouble::Unreachable).map(|permit| &**permit.circuit());
+            self.permit.as_ref().filter(|_| trouble != Trouble::Unreachable).map(|permit| &**permit.counter());
         let circuit = circuit.or(narrowest).unwrap_or(&upstream.circuits.own);
         Problem {
             trouble,
@@ -181,8 +257,8 @@ impl Pending {
             subject: self.call.subject.as_ref(),
         }
     }
+}
 
-    fn subject_name(&self) -> &str {
-        self.call.subject.as_ref().map_or("", |subject| &subject.name)
-    }
+fn quota_key(call: &Call, Sender { head, upstream }: Sender) -> u64 {
+    llm::quota_key(head, &upstream.config.headers, call.subject.as_ref().map_or("", |subject| &subject.name))
 }

@@ -7,11 +7,12 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderValue;
+use http::{HeaderValue, StatusCode};
 
 use super::exchange::Conversation;
+use super::keep_alive::HEAD_AFTER;
 use super::route::Route;
-use crate::breaker::{Circuit, Event, Kind, Time};
+use crate::breaker::{Circuit, Event, Kind, Reason, Time};
 use crate::clock;
 use crate::config::{Fallback, Protocol, Settings};
 use crate::policy::{Ruling, Spans, backoff, cache};
@@ -30,11 +31,15 @@ pub struct Stake {
     pub forbids_keeping: bool,
     /// A retry's answer is due when the first try's was.
     pub due: Option<(Time, Duration)>,
+    /// When the caller must next hear of a stream that is held.
+    pub keep_alive_due: Option<Time>,
     pub ruling: Arc<OnceLock<Ruling>>,
     pub trouble: Option<Trouble>,
     /// The server has said something that the caller must see now.
     pub spoke: bool,
     pub sent: bool,
+    /// The upstream's own status.
+    pub status: Option<StatusCode>,
     pub caller_gone: bool,
     pub result: Option<Bytes>,
 }
@@ -43,19 +48,36 @@ impl Stake {
     pub fn failed(&self) -> bool {
         // A fallback would hide the 404 that makes the client start a new session.
         self.trouble != Some(Trouble::SessionGone)
-            && (self.trouble.is_some() || matches!(self.ruling.get(), Some(Ruling::Failure(..))))
+            && (self.trouble.is_some() || matches!(self.ruling.get(), Some(Ruling::Failure(..) | Ruling::Excused)))
+    }
+
+    /// The same call would meet the same mistake, or the same empty account.
+    fn is_worth_a_retry(&self) -> bool {
+        match self.ruling.get() {
+            Some(Ruling::Excused) => false,
+            Some(Ruling::Failure(failure, _)) => failure.reason != Reason::Account && self.failed(),
+            _ => self.failed(),
+        }
+    }
+
+    /// Whether a provider's status says that it turned the call away before it ran any of it.
+    fn was_turned_away(&self) -> bool {
+        let status = self.status.map_or(0, |status| status.as_u16());
+        // Bedrock reports a model that ran and failed with 408 and 424.
+        matches!(status, 400..500 | 529) && !matches!(status, 408 | 424)
     }
 }
 
 pub struct Recovery<'a, 'c> {
     pub conversation: &'a mut Conversation<'c>,
-    home: &'a Route<'c>,
+    pub home: &'a Route<'c>,
     request: &'a RequestHeader,
-    dialect: Dialect,
+    pub dialect: Dialect,
     pub call: Call,
-    circuit: Arc<Circuit>,
+    pub circuit: Arc<Circuit>,
     /// No fallback begins after this.
     ceiling: Time,
+    keep_alive_due: Option<Time>,
     may_repeat: bool,
     visited: Vec<String>,
 }
@@ -87,6 +109,7 @@ pub async fn run<'c>(
         dialect: description.dialect,
         circuit: home.upstream.narrowest(description.calls.first()?.subject.as_ref()),
         ceiling: clock::now() + settings.timeouts.max,
+        keep_alive_due: Some(clock::now() + HEAD_AFTER),
         may_repeat: true,
         visited: Vec::new(),
         conversation,
@@ -115,10 +138,9 @@ impl<'c> Recovery<'_, 'c> {
         let call = description.calls.first().ok_or(Done)?;
         let (upstream, subject) = (route.upstream, call.subject.as_ref());
         let (settings, circuit) = (upstream.settings(subject), upstream.narrowest(subject));
-        let is_llm = matches!(self.dialect, Dialect::Llm(_)) && call.answer != Answer::Head;
+        let is_llm = call.operation.is_some();
         let limit = Spans::new(&settings.timeouts, Answer::Head, is_llm).answer;
         let due = clock::now() + limit;
-        let is_harmless = call.read_only || is_llm || self.is_idempotent();
         // Without its session, a stateful server's 4xx says nothing about the call.
         let lost_session = mcp::session(&request.headers) != mcp::session(&self.request.headers);
         settings.recovery.retry.inspect(|retry| upstream.retries.earn(retry));
@@ -127,12 +149,18 @@ impl<'c> Recovery<'_, 'c> {
         loop {
             let keeps = key.is_some();
             let holds_all = lost_session || (keeps && call.rpc.is_none());
-            let mut stake =
-                Stake { holds_all, wants_result: keeps, due: (tries > 0).then_some((due, limit)), ..Stake::default() };
+            let mut stake = Stake {
+                holds_all,
+                wants_result: keeps,
+                due: (tries > 0).then_some((due, limit)),
+                keep_alive_due: self.keep_alive_due,
+                ..Stake::default()
+            };
             let served_by = step.and_then(|_| protocol::circuit_header(&circuit.name));
             self.conversation.reply.hold(Held::by(served_by));
             self.conversation.attempt(route.clone(), request, description.clone(), Some(&mut stake)).await;
             tries += 1;
+            self.keep_alive_due = stake.keep_alive_due;
 
             let held = self.conversation.reply.take_held();
             let is_4xx = |held: &Held| held.head.as_ref().is_some_and(|(head, _)| head.status.is_client_error());
@@ -146,14 +174,15 @@ impl<'c> Recovery<'_, 'c> {
                 return Err(Done);
             }
             let held = held.unwrap_or_default();
-            self.may_repeat &= !stake.sent || (is_harmless && self.conversation.payload.is_whole);
+            self.may_repeat &= self.may_repeat_after(&stake);
             let asked = match (stake.trouble.and_then(Trouble::retry_after), stake.ruling.get()) {
                 // The proxy refused it.
                 (Some(_), _) => return Ok(earlier.unwrap_or(held)),
                 (_, Some(Ruling::Failure(failure, _))) => failure.retry_after,
                 _ => None,
             };
-            let may_retry = self.may_repeat && stake.failed() && !upstream.would_refuse(subject, clock::now());
+            let is_open = upstream.statuses(call, clock::now()).any(|status| status.is_open());
+            let may_retry = self.may_repeat && stake.is_worth_a_retry() && !is_open;
             let Some(retry) = settings.recovery.retry.filter(|retry| may_retry && tries < retry.attempts) else {
                 return Ok(held);
             };
@@ -218,24 +247,38 @@ impl<'c> Recovery<'_, 'c> {
             (same, None) => same.cloned(),
         };
         let Some((mut route, request)) = self.home.divert(upstream, self.request, false) else { return Ok(()) };
-        if !self.may_repeat || clock::now() >= self.ceiling || !self.visit(&route, subject.as_ref()) {
+        // No other server has the task.
+        let is_about_task = self.call.rpc.as_ref().is_some_and(|rpc| rpc.task.is_some());
+        if !self.may_repeat || is_about_task || clock::now() >= self.ceiling || !self.visit(&route, subject.as_ref()) {
             return Ok(());
         }
         let payload = &mut self.conversation.payload;
         if let (Some(model), Body::Whole(body)) = (subject.as_ref().filter(|it| it.kind == Kind::Model), payload.body())
         {
             let keeps_path = self.call.subject.as_ref() == Some(model);
-            if let Some(renamed) = llm::rename_model(&mut route.target, keeps_path, body, &model.name) {
+            if let Some(renamed) = llm::rename_model(&mut route.target, keeps_path, &request, body, &model.name) {
                 payload.replace(renamed);
             }
         }
-        let description = protocol::describe(&request, route.path(), payload.body(), &upstream.config);
+        let description = route.describe(&request, payload.body());
         let event =
             if Arc::ptr_eq(upstream, self.home.upstream) { Event::FellBackToModel } else { Event::FellBackToUpstream };
         let key = description.calls.first().and_then(|call| self.cache_key(&route, &request, call));
         self.try_with_retries(&route, &request, description, key, Some(event)).await?;
         let further = &upstream.settings(subject.as_ref()).recovery.fallback;
         if further == steps { Ok(()) } else { self.fall_back(&route, subject, key, further).await }
+    }
+
+    fn may_repeat_after(&self, stake: &Stake) -> bool {
+        let payload = &self.conversation.payload;
+        let is_harmless = match (self.dialect, self.call.operation) {
+            (Dialect::Llm(api), Some(operation)) => {
+                stake.was_turned_away() || llm::is_repeatable(api, operation, payload.body())
+            }
+            _ => self.call.read_only,
+        };
+        let is_safe = !stake.sent || (payload.is_whole && (is_harmless || self.is_idempotent()));
+        is_safe && stake.trouble != Some(Trouble::ShuttingDown)
     }
 
     /// A body that could not be read may be for any tool.
@@ -264,6 +307,14 @@ impl<'c> Recovery<'_, 'c> {
     async fn deliver(&mut self, held: Held) {
         let limit = clock::instant(self.ceiling.max(clock::now() + Duration::from_secs(5)));
         self.conversation.reply.hold(held);
+        if !self.conversation.reply.fits_sent_head() {
+            let Some(mut held) = self.conversation.reply.take_held() else { return };
+            let media_type = self.conversation.reply.sent_ahead().unwrap_or_default();
+            let Some(continuation) = self.as_continuation(&held, media_type) else { return };
+            held.pieces = vec![continuation];
+            held.end = Some(None);
+            self.conversation.reply.hold(held);
+        }
         let _ = tokio::time::timeout_at(limit, self.conversation.reply.release()).await;
     }
 }

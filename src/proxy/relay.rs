@@ -1,25 +1,33 @@
 //! Brings an answer to the caller in one of three ways: whole, event by event, or unread.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use http::{Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use smallvec::SmallVec;
 
 use super::exchange::{Exchange, Stop};
 use super::payload::Gathered;
-use crate::breaker::Event;
 use crate::clock;
 use crate::config::Protocol;
 use crate::policy::{Allowance, Ruling};
 use crate::protocol::json::Json;
-use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Signal, llm, mcp};
+use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Report, Signal, blank_or_page, llm, mcp};
 use crate::wire::{Broken, Download, Edit, HeadersExt, Length, asks_to_upgrade};
+
+/// A model's error is held back for its body, which says whose fault it is, within these limits.
+const ERROR_SIZE: usize = 64 << 10;
+const ERROR_WITHIN: Duration = Duration::from_secs(1);
 
 impl Exchange<'_> {
     pub async fn relay(&mut self, download: &mut Download) -> Result<(), Stop> {
         let head = download.head()?;
         let status = head.status;
-        let retry_after = (status.as_u16() >= 400).then(|| protocol::retry_after(&head.headers)).flatten();
-        let by_status = Finding::Status { code: status.as_u16(), retry_after };
+        self.stake.iter_mut().for_each(|stake| stake.status = Some(status));
+        let mut report = Report::from(status.as_u16());
+        if report.status >= 400 {
+            report.retry_after = protocol::retry_after(&head.headers);
+        }
         if status == StatusCode::SWITCHING_PROTOCOLS {
             asks_to_upgrade(self.request).then_some(()).ok_or(Broken)?;
             self.settle_all(Finding::Answered);
@@ -28,31 +36,88 @@ impl Exchange<'_> {
         }
         if status.is_server_error() && self.speaks_rpc() {
             let body = Box::pin(self.read_error(download)).await.unwrap_or_default();
-            return Err(Stop::ServerError(by_status, status.as_u16(), body));
+            return Err(Stop::ServerError(Finding::Status(mcp::read_error(report, &body)), report.status, body));
+        }
+        if report.status >= 400 && self.inference().is_some() {
+            return Box::pin(self.relay_model_error(download, report)).await;
         }
         if !status.is_success() {
-            self.recall(by_status, |_| None);
+            self.recall(Finding::Status(report), |_| None);
         }
-        let (quota_key, now) = (self.quota_key(), clock::now());
-        for call in self.calls.iter_mut().filter(|call| call.judge(by_status) != Ruling::Success) {
-            call.settle(by_status, quota_key, now);
-        }
-
+        self.settle_unless_success(Finding::Status(report));
         self.check_caching_headers(&head.headers);
-        let framing = Framing::of(head.headers.media_type());
+
+        let media_type = head.headers.media_type();
         let length = download.length;
         let answer = self.calls.first().map_or(Answer::Head, |pending| pending.call.answer);
         let coding = Coding::of(&head.headers);
-        match (framing, answer) {
+        match (Framing::of(media_type), answer) {
             _ if !status.is_success() || length == Length::Absent => self.pass(download, Bytes::new()).await,
             (Some(Framing::Sse), _) if self.request.method == Method::GET => self.listen(download, coding).await,
             (_, Answer::Head | Answer::Unread(_)) if self.outbox.is_empty() => self.pass(download, Bytes::new()).await,
             _ if matches!(coding, Coding::Unknown) => self.pass_uninspected(download, Bytes::new()).await,
-            (Some(framing), _) => Box::pin(self.relay_events(download, framing, coding)).await,
-            // Gemini streams one JSON array unless it is asked for events.
-            (None, Answer::FirstToken) if length == Length::Unknown => self.pass(download, Bytes::new()).await,
+            (Some(framing), _) => Box::pin(self.relay_events(download, framing, coding, Bytes::new())).await,
+            (None, Answer::FirstToken) if length == Length::Unknown => {
+                Box::pin(self.relay_unlabelled(download, coding)).await
+            }
+            (None, Answer::Media) if !media_type.ends_with("json") => self.pass(download, Bytes::new()).await,
             (None, _) => self.relay_whole(download, coding).await,
         }
+    }
+
+    /// The API and the route of a call that runs a model.
+    pub fn inference(&self) -> Option<(&'static llm::Api, &'static llm::Operation)> {
+        let Dialect::Llm(api) = self.dialect else { return None };
+        Some((api, self.calls.first()?.call.operation?))
+    }
+
+    /// A good status proves nothing until the body has come.
+    fn settle_unless_success(&mut self, finding: Finding) {
+        let (sender, now) = (self.sender(), clock::now());
+        for call in &mut self.calls {
+            if call.judge(finding, now).ruling != Ruling::Success {
+                call.settle(finding, sender, now);
+            }
+        }
+    }
+
+    async fn relay_model_error(&mut self, download: &mut Download, by_status: Report) -> Result<(), Stop> {
+        let limit = tokio::time::Instant::now() + ERROR_WITHIN;
+        let mut gathered = Gathered::default();
+        let mut stopped = Ok(());
+        while stopped.is_ok() && !download.is_done() && gathered.len() < ERROR_SIZE {
+            match self.wait(tokio::time::timeout_at(limit, download.next())).await {
+                Ok(Ok(Ok(Some(piece)))) => gathered.push(piece, 0),
+                Ok(Ok(Ok(None)) | Err(_)) => break,
+                Ok(Ok(Err(broken))) => stopped = Err(broken.into()),
+                Err(stop) => stopped = Err(stop),
+            }
+        }
+        let beginning = gathered.into_bytes();
+        let headers = &download.head()?.headers;
+        let text = decode(headers, beginning.clone(), |size| size <= ERROR_SIZE).unwrap_or_default();
+        self.settle_unless_success(Finding::Status(llm::read_error(by_status, headers, &text)));
+        stopped?;
+        self.pass(download, beginning).await
+    }
+
+    /// A stream whose media type does not say how it is cut into events, if it is. Gemini streams
+    /// one JSON array unless it is asked for events.
+    async fn relay_unlabelled(&mut self, download: &mut Download, coding: Coding) -> Result<(), Stop> {
+        let (Some((api, _)), Coding::Identity) = (self.inference(), &coding) else {
+            return self.pass(download, Bytes::new()).await;
+        };
+        self.start(download, Length::Unknown, &[])?;
+        while let Some(piece) = self.wait(download.next()).await?? {
+            if piece.trim_ascii().is_empty() {
+                self.write(piece).await?;
+            } else if let Some(framing) = api.sniff_framing(&piece) {
+                return self.relay_events(download, framing, coding, piece).await;
+            } else {
+                return self.pass_body(download, piece).await;
+            }
+        }
+        self.pass_body(download, Bytes::new()).await
     }
 
     async fn listen(&mut self, download: &mut Download, coding: Coding) -> Result<(), Stop> {
@@ -64,7 +129,7 @@ impl Exchange<'_> {
             (_, coding) => self.route.upstream.config.protocol == Protocol::Auto && matches!(coding, Coding::Identity),
         };
         if may_be_mcp {
-            Box::pin(self.relay_events(download, Framing::Sse, coding)).await
+            Box::pin(self.relay_events(download, Framing::Sse, coding, Bytes::new())).await
         } else {
             self.pass(download, Bytes::new()).await
         }
@@ -72,8 +137,10 @@ impl Exchange<'_> {
 
     /// Holds the answer until it is whole, so that a failure can still be told in its place.
     async fn relay_whole(&mut self, download: &mut Download, coding: Coding) -> Result<(), Stop> {
+        let status = download.head()?.status;
         let mut allowance = Allowance::new(&self.table.config.limits);
-        let mut body = match self.gather(download, &mut allowance).await? {
+        let passes_spaces = matches!(coding, Coding::Identity) && status == StatusCode::OK;
+        let mut body = match self.gather(download, &mut allowance, passes_spaces).await? {
             Ok(whole) => whole,
             Err(beginning) => return self.pass_uninspected(download, beginning).await,
         };
@@ -83,39 +150,60 @@ impl Exchange<'_> {
         };
         match &plain {
             Some(plain) if download.ends_by_closing() && Json::new(plain).is_cut_short() => return Err(Broken.into()),
-            Some(plain) => self.inspect(plain),
+            Some(plain) => self.inspect(plain, status),
             None => self.count_uninspected(),
         }
-        let accepted = download.head()?.status == StatusCode::ACCEPTED && matches!(self.dialect, Dialect::Mcp);
-        self.settle_all(if accepted { Finding::Nothing } else { Finding::Answered });
+        let accepted = status == StatusCode::ACCEPTED && matches!(self.dialect, Dialect::Mcp);
+        self.settle_all(if accepted {
+            Finding::Nothing("the answer comes on another stream")
+        } else {
+            Finding::Answered
+        });
 
         let trailers = download.trailers();
+        let mut edits = None;
         if let Some(plain) = plain.filter(|_| !self.outbox.is_empty()) {
             body = mcp::join([&plain].into_iter().chain(&self.outbox).map(|message| &message[..]), true);
             if accepted {
                 self.reply.send(protocol::json_response(StatusCode::OK, body)).await;
                 return Ok(());
             }
-            self.start(download, Length::Known(body.len() as u64), &[DECODED])?;
-        } else {
-            self.start(
-                download,
-                if trailers.is_some() { Length::Unknown } else { Length::Known(body.len() as u64) },
-                &[],
-            )?;
+            edits = Some(DECODED);
+        }
+        if !self.sent_spaces {
+            let length = if trailers.is_some() { Length::Unknown } else { Length::Known(body.len() as u64) };
+            self.start(download, length, edits.as_slice())?;
         }
         self.finish(body, trailers).await
     }
 
-    fn inspect(&mut self, body: &[u8]) {
-        if let Dialect::Llm(_) = self.dialect {
-            return self.settle_all(llm::read_body(body));
+    fn inspect(&mut self, body: &[u8], status: StatusCode) {
+        // Other good statuses may have no body.
+        let promises_answer = status == StatusCode::OK;
+        if let Some((api, operation)) = self.inference() {
+            if promises_answer {
+                self.settle_all(api.read_body(operation, body));
+            }
+            return;
         }
         self.read_notes();
+        if let Some(finding) = blank_or_page(body).filter(|_| promises_answer) {
+            let is_elsewhere = mcp::is_answered_on_stream(&self.route.target);
+            return self.settle_all(if is_elsewhere {
+                Finding::Nothing("the answer comes on another stream")
+            } else {
+                finding
+            });
+        }
         self.keep_result(body);
-        mcp::read_messages(body, |signal| match signal {
-            Signal::Response(_, finding) if !self.envelope.is_batch => self.settle_all(finding),
-            signal => self.heed(signal, clock::now()),
+        let only_id = self.calls.first().and_then(|call| call.id()).filter(|_| !self.envelope.is_batch).cloned();
+        mcp::read_messages(body, |signal| match (signal, &only_id) {
+            // Whatever its id, it can answer only this call.
+            (Signal::Response(_, finding) | Signal::End(finding), Some(id)) => {
+                self.heed(Signal::Response(id.clone(), finding), clock::now());
+            }
+            (Signal::End(finding), None) => self.settle_all(finding),
+            (signal, _) => self.heed(signal, clock::now()),
         });
     }
 
@@ -130,6 +218,7 @@ impl Exchange<'_> {
         &mut self,
         download: &mut Download,
         allowance: &mut Allowance,
+        passes_spaces: bool,
     ) -> Result<Result<Bytes, Bytes>, Stop> {
         let declared = if let Length::Known(length) = download.length { length as usize } else { 0 };
         let mut gathered = Gathered::default();
@@ -137,84 +226,21 @@ impl Exchange<'_> {
             if !allowance.resize(declared.max(gathered.len())) {
                 return Ok(Err(gathered.into_bytes()));
             }
-            match if download.is_done() { None } else { self.wait(download.next()).await?? } {
-                Some(piece) => gathered.push(piece, declared),
-                None => return Ok(Ok(gathered.into_bytes())),
+            let piece = if download.is_done() { None } else { self.wait(download.next()).await?? };
+            let Some(piece) = piece else { return Ok(Ok(gathered.into_bytes())) };
+            let is_spaces = gathered.len() == 0 && !piece.is_empty() && piece.trim_ascii_start().is_empty();
+            if passes_spaces && is_spaces && !download.is_done() {
+                Box::pin(self.pass_spaces(download, piece)).await?;
+            } else {
+                gathered.push(piece, declared);
             }
         }
     }
 
     async fn read_error(&mut self, download: &mut Download) -> Option<Bytes> {
         let mut allowance = Allowance::new(&self.table.config.limits);
-        let body = self.gather(download, &mut allowance).await.ok()?.ok()?;
-        match Coding::of(&download.head().ok()?.headers) {
-            Coding::Known(mut decoder) => decoder.decode(body, |size| allowance.resize(size)).map(Bytes::from),
-            _ => Some(body),
-        }
-    }
-
-    pub fn count_uninspected(&self) {
-        self.calls.first().inspect(|call| call.count(Event::Uninspected));
-    }
-
-    async fn pass_uninspected(&mut self, download: &mut Download, mut beginning: Bytes) -> Result<(), Stop> {
-        self.count_uninspected();
-        if self.outbox.is_empty() || !matches!(Coding::of(&download.head()?.headers), Coding::Identity) {
-            return self.pass(download, beginning).await;
-        }
-        // A batch's refusals go in at the start of the array.
-        while beginning.trim_ascii().is_empty() {
-            beginning = self.wait(download.next()).await??.ok_or(Broken)?;
-        }
-        if let Some(members) = beginning.trim_ascii_start().strip_prefix(b"[") {
-            beginning = [b"[", &mcp::join(self.outbox.iter().map(|message| &message[..]), false)[..], b",", members]
-                .concat()
-                .into();
-        }
-        self.start(download, Length::Unknown, &[])?;
-        self.pass_body(download, beginning).await
-    }
-
-    async fn pass(&mut self, download: &mut Download, beginning: Bytes) -> Result<(), Stop> {
-        self.start(download, download.length, &[])?;
-        let now = clock::now();
-        for call in self.calls.iter_mut().filter(|call| call.call.answer != Answer::FirstToken) {
-            call.deadline.delivered(now);
-            call.permit.iter_mut().for_each(|permit| permit.answered(now));
-        }
-        self.pass_body(download, beginning).await
-    }
-
-    /// Forwards each piece as it comes, under `idle`.
-    pub async fn pass_body(&mut self, download: &mut Download, mut piece: Bytes) -> Result<(), Stop> {
-        let mut passed = 0;
-        while !download.is_done() {
-            passed += piece.len() as u64;
-            if download.length == Length::Known(passed) {
-                // An HTTP/2 stream may end later than its body, and the caller need not wait for that.
-                self.settle_all(Finding::Answered);
-            }
-            self.write(piece).await?;
-            piece = Bytes::new();
-            let Some(next) = self.wait(download.next()).await?? else { break };
-            let is_llm_stream = self.calls.iter().any(|pending| pending.call.answer == Answer::FirstToken);
-            if let Some(finding) = is_llm_stream.then(|| llm::read_piece(&next)).flatten() {
-                self.settle_all(finding);
-            }
-            let now = clock::now();
-            for call in &mut self.calls {
-                match call.call.answer {
-                    Answer::FirstToken if next.trim_ascii().len() > 1 => call.token(now),
-                    Answer::FirstToken => {}
-                    _ if next.is_empty() => {}
-                    _ => call.deadline.delivered(now),
-                }
-            }
-            piece = next;
-        }
-        // Before the last byte leaves, so that the caller's next call meets the result.
-        self.settle_all(Finding::Answered);
-        self.finish(piece, download.trailers()).await
+        let body = self.gather(download, &mut allowance, false).await.ok()?.ok()?;
+        decode(&download.head().ok()?.headers, body, |size| allowance.resize(size))
     }
 
     /// Gives the caller the upstream's head.
@@ -224,10 +250,14 @@ impl Exchange<'_> {
         let location = head.headers.text(&LOCATION).and_then(|location| self.route.relocate(location, self.request));
         let mut edits: SmallVec<[Edit; 4]> = edits.into();
         edits.extend(location.as_ref().map(|location| (&LOCATION, Some(location))));
-        if self.stake.is_none() {
-            self.payload.release();
-        }
         self.reply.start(head, &edits, length).map_err(|_| Stop::CallerGone)
+    }
+}
+
+fn decode(headers: &HeaderMap, body: Bytes, fits: impl FnMut(usize) -> bool) -> Option<Bytes> {
+    match Coding::of(headers) {
+        Coding::Known(mut decoder) => decoder.decode(body, fits).map(Bytes::from),
+        _ => Some(body),
     }
 }
 

@@ -9,8 +9,9 @@ use percent_encoding::percent_decode_str;
 use super::endpoints::Endpoint;
 use super::sessions::Mailbox;
 use super::{Table, Upstream, access};
-use crate::config::{Origin, Url, nearest};
-use crate::protocol::{is_credential, mcp, refusal};
+use crate::clock;
+use crate::config::{McpReplies, Origin, Url, nearest};
+use crate::protocol::{self, Body, Description, is_credential, mcp, refusal, signature};
 use crate::upstream::Client;
 use crate::wire::{self, RequestHeader};
 
@@ -125,6 +126,31 @@ impl<'a> Route<'a> {
 
     pub fn client(&self) -> &Arc<Client> {
         self.endpoint.as_ref().map_or(self.own_client, |endpoint| &endpoint.client)
+    }
+
+    pub fn describe(&self, request: &RequestHeader, body: Body) -> Description {
+        let Upstream { config, circuits, .. } = &**self.upstream;
+        let description = protocol::describe(request, self.path(), body, config, circuits.serves_subjects());
+        if description.calls.iter().any(|call| call.rpc.is_some() || call.operation.is_some()) {
+            circuits.note_subject(clock::now());
+        }
+        description
+    }
+
+    /// A fallback answers in the style that the caller expects of its own upstream.
+    pub fn mcp_replies(&self) -> &'a McpReplies {
+        &self.diverted_from.unwrap_or(self.upstream).config.mcp
+    }
+
+    /// The caller's `Host`, if it has signed another spelling of the upstream's.
+    pub fn signed_host<'r>(&self, request: &'r RequestHeader) -> Option<&'r str> {
+        let config = &self.upstream.config;
+        let own = &config.url.origin;
+        let host = wire::authority(request).filter(|host| !self.by_name && *host != own.authority)?;
+        let named = Origin::of(host, own.secure, own.port)?;
+        let name = named.host.trim_end_matches('.');
+        let is_known = name == own.host || config.places.iter().any(|(known, _)| known == name);
+        (is_known && signature::covers(request, "host")).then_some(host)
     }
 
     /// The same call for another upstream, without anything that identifies it to this one.

@@ -7,12 +7,15 @@ use http::{HeaderValue, Method, header};
 use smallvec::SmallVec;
 
 use super::Upstream;
+use super::balance::Binding;
 use super::exchange::{Exchange, Stop};
 use super::payload::{self, Payload, Upload};
+use super::pending::Pending;
+use super::relay::DECODED;
 use crate::breaker::Reason;
 use crate::clock;
 use crate::config::Protocol;
-use crate::protocol::{Answer, Dialect, Finding, Trouble, mcp};
+use crate::protocol::{Answer, Dialect, Finding, Trouble, llm, mcp, signature};
 use crate::upstream::{Leg, Wants};
 use crate::wire::{Download, Edit, HeadersExt, RequestBody, SendError, Socket, asks_to_upgrade};
 
@@ -35,7 +38,7 @@ impl Exchange<'_> {
         let grpc = http2 && self.request.headers.media_type().starts_with("application/grpc");
         let mut wants = Wants { upgrade: asks_to_upgrade(self.request), http2, grpc, fresh: false };
         let balances = self.route.upstream.config.headless || !self.route.upstream.config.endpoints.is_empty();
-        let is_bound = balances && Box::pin(self.choose_endpoint(&[], None)).await?;
+        let binding = if balances { Box::pin(self.choose_endpoint(&[], None)).await? } else { Binding::Free };
         let mut tried = Vec::new();
         loop {
             let stop = match self.send_once(body, wants).await {
@@ -44,17 +47,20 @@ impl Exchange<'_> {
             };
             match stop {
                 Stop::Stale { unprocessed }
-                    if !wants.fresh && self.payload.is_whole && (unprocessed || self.only_reads()) =>
+                    if !wants.fresh && self.payload.is_whole && (unprocessed || self.is_safe_to_repeat()) =>
                 {
                     (wants.fresh, self.sent) = (true, !unprocessed);
                 }
                 Stop::Fault(finding @ Finding::Unreachable(Reason::Connect | Reason::Dns), _)
-                    if is_bound && self.route.mailbox.is_none() =>
+                    if binding == Binding::Session && self.route.mailbox.is_none() =>
                 {
                     return Err(Stop::Fault(finding, Trouble::SessionGone));
                 }
                 Stop::Fault(Finding::Unreachable(reason), _)
-                    if balances && !is_bound && reason != Reason::Reset && self.upload.get() == Upload::Begun =>
+                    if balances
+                        && binding == Binding::Free
+                        && reason != Reason::Reset
+                        && self.upload.get() == Upload::Begun =>
                 {
                     tried.extend(self.route.endpoint.clone());
                     if !(1..MAX_ENDPOINTS_TRIED).contains(&tried.len())
@@ -77,7 +83,10 @@ impl Exchange<'_> {
             None => Box::pin(self.connect(body, wants)).await?,
         };
         let edits = self.edits(upstream);
-        let outbound = client.outbound(self.request, &self.route.target, &edits, self.payload.length);
+        let mut outbound = client.outbound(self.request, &self.route.target, &edits, self.payload.length);
+        if let Some(host) = self.route.signed_host(self.request) {
+            outbound.host = host.as_bytes();
+        }
         let (mut sink, mut download) =
             connection.send(&outbound).map_err(|error| self.unanswered(error, wants, reused))?;
         self.sent = true;
@@ -102,7 +111,7 @@ impl Exchange<'_> {
                 client.release(download, sink).await;
             }
             Err(Stop::Deadline | Stop::Stale { .. }) => lease.iter().for_each(|lease| lease.retire()),
-            Err(Stop::CallerGone) if self.calls.iter().any(|call| call.deadline.waited_enough(clock::now())) => {
+            Err(Stop::CallerGone) if self.calls.iter().any(|call| call.waited_enough(clock::now())) => {
                 lease.iter().for_each(|lease| lease.retire());
             }
             _ => {}
@@ -125,7 +134,7 @@ impl Exchange<'_> {
         let sent = clock::now();
         for call in &mut self.calls {
             if call.call.rpc.as_ref().is_some_and(|rpc| rpc.method == mcp::Method::TaskResult) {
-                call.listen(Finding::Nothing, sent);
+                call.listen(Finding::Nothing("it waits for a task"), sent);
             }
         }
         self.hold_exit();
@@ -156,8 +165,13 @@ impl Exchange<'_> {
         }
     }
 
-    fn only_reads(&self) -> bool {
-        !self.envelope.has_one_way && self.calls.iter().all(|pending| pending.call.read_only)
+    fn is_safe_to_repeat(&self) -> bool {
+        let is_safe = |Pending { call, settings, .. }: &Pending| match (self.dialect, call.operation) {
+            _ if call.read_only || (call.subject.is_some() && settings.recovery.idempotent) => true,
+            (Dialect::Llm(api), Some(operation)) => llm::is_repeatable(api, operation, self.payload.body()),
+            _ => false,
+        };
+        !self.envelope.has_one_way && self.calls.iter().all(is_safe)
     }
 
     /// A stream that only listens does not hold up a shutdown.
@@ -177,8 +191,12 @@ impl Exchange<'_> {
         let inspected = self.calls.iter().any(|call| !matches!(call.call.answer, Answer::Head | Answer::Unread(_)));
         let mut edits = upstream.edits();
         let configured = edits.iter().any(|(name, _)| **name == ACCEPT_ENCODING);
-        if (inspected || may_be_mcp_stream()) && !configured && headers.contains_key(&ACCEPT_ENCODING) {
+        let may_change = || !configured && !signature::covers(self.request, "accept-encoding");
+        if (inspected || may_be_mcp_stream()) && headers.contains_key(&ACCEPT_ENCODING) && may_change() {
             edits.push((&ACCEPT_ENCODING, Some(&IDENTITY)));
+        }
+        if self.payload.lost_coding {
+            edits.push(DECODED);
         }
         edits
     }

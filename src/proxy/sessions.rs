@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 use super::balance::Owners;
 use super::endpoints::Endpoint;
 use super::pending::Pending;
+use super::tasks::Tasks;
 use crate::breaker::Time;
 use crate::protocol::Finding;
 use crate::protocol::mcp::{Id, Note};
@@ -28,6 +29,7 @@ const PARKED_GRACE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Sessions {
     pub owners: Owners,
+    pub tasks: Tasks,
     /// Calls look here now and then, so that the usual short call registers nowhere.
     notes: Mutex<VecDeque<Posted>>,
     notes_posted: AtomicU64,
@@ -122,7 +124,8 @@ impl Sessions {
     }
 
     /// With no room the calls are dropped, and their stream resumes unwatched.
-    pub fn park(&self, session: &[u8], last_event: &[u8], calls: Parked) {
+    pub fn park(&self, session: &[u8], last_event: &[u8], mut calls: Parked) {
+        calls.calls.iter_mut().for_each(Pending::drop_large_body);
         let mut parked = self.parked.lock();
         if parked.len() < MAX_PARKED {
             parked.insert((self.hasher.hash_one(session), last_event.to_vec()), calls);

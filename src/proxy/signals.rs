@@ -6,40 +6,49 @@ use super::sessions::Mail;
 use crate::breaker::Time;
 use crate::clock;
 use crate::protocol::mcp::{self, Id, Note};
-use crate::protocol::{Dialect, Signal};
+use crate::protocol::{Answer, Dialect, Finding, Signal};
 
 impl Exchange<'_> {
     pub fn heed(&mut self, signal: Signal, now: Time) {
-        let quota_key = self.quota_key();
         match signal {
-            Signal::Preamble | Signal::Token | Signal::Finished => self.calls.iter_mut().for_each(|call| {
-                (call.is_understood, call.maybe_answered) = (true, false);
-                if signal != Signal::Preamble {
-                    call.token(now);
-                    // With several choices, one may go on after another has finished.
-                    call.is_complete = signal == Signal::Finished;
-                }
-            }),
-            Signal::Unknown => {
-                self.calls.iter_mut().filter(|call| !call.is_understood).for_each(|call| call.saw_unknown(now))
-            }
             // With a null id, an error answers no call that a client could name.
             Signal::End(_) if matches!(self.dialect, Dialect::Mcp) && self.reply.status().is_some() => {}
             Signal::End(finding) => {
                 self.settle_all(finding);
                 self.calls.iter_mut().for_each(|call| call.deadline.delivered(now));
             }
-            Signal::Response(id, finding) => {
-                if let Some(call) = self.call_with(&id) {
-                    call.settle(finding, quota_key, now);
-                    call.answered(now);
-                }
-                self.forget_answered();
+            Signal::Done => {
+                let said_something = self.calls.iter().any(|call| call.is_understood || call.may_be_answered());
+                let finding =
+                    if said_something { Finding::Answered } else { Finding::NoAnswer("a stream with no choices") };
+                self.heed(Signal::End(finding), now);
             }
+            Signal::Response(id, finding) => self.answer(&id, finding, now),
+            Signal::TaskCreated(id, task) => self.begin_task(&id, &task),
+            Signal::TaskEnded(task, finding) => self.end_task(&task, finding, now),
             Signal::Progress(token) => self.note(Note::Progress(token), now),
             Signal::Question(question) => self.note(Note::Asked(question), now),
             Signal::Withdrawn(question) => self.note(Note::Replied(question), now),
+            _ => {
+                self.calls.iter_mut().for_each(|call| follow_generation(call, &signal, now));
+                if self.calls.iter().any(|call| call.deadline.is_answered()) {
+                    self.release_payload();
+                }
+            }
         }
+    }
+
+    fn answer(&mut self, id: &Id, finding: Finding, now: Time) {
+        let sender = self.sender();
+        if let Some(call) = self.call_with(id) {
+            call.settle(finding, sender, now);
+            call.answered(now);
+            let waited_for = call.call.rpc.as_ref().filter(|rpc| rpc.method == mcp::Method::TaskResult);
+            if let Some(task) = waited_for.and_then(|rpc| rpc.task.clone()) {
+                self.end_task(&task, finding, now);
+            }
+        }
+        self.forget_answered();
     }
 
     /// What a server says on its listening stream concerns calls that other requests carry.
@@ -68,8 +77,9 @@ impl Exchange<'_> {
             Mail::Message(message) => self.outbox.push(message),
             Mail::Failed(failures) => {
                 for (id, finding, message) in failures {
+                    let sender = self.sender();
                     let Some(call) = self.call_with(&id) else { continue };
-                    call.settle(finding, |_| 0, clock::now());
+                    call.settle(finding, sender, clock::now());
                     call.owed = false;
                     if let Some(message) = message {
                         self.outbox.push(message);
@@ -115,7 +125,11 @@ impl Exchange<'_> {
             Note::Replied(question) => self.drop_question(&question, at),
             Note::Progress(token) => self.calls.iter_mut().for_each(|call| call.progressed(&token, at)),
             // Without a session, an id may be another client's.
-            Note::Cancelled(_) if self.session().is_empty() => {}
+            Note::Cancelled(_) | Note::Closed if self.session().is_empty() => {}
+            // The server may refuse to close it, so the calls are still owed their answers.
+            Note::Closed => {
+                self.calls.iter_mut().for_each(|call| call.end(Finding::Nothing("the client closed its session"), at));
+            }
             Note::Cancelled(id) => self.call_with(&id).into_iter().for_each(|call| call.abandon(at, clock::now())),
         }
     }
@@ -139,11 +153,40 @@ impl Exchange<'_> {
     }
 
     /// Prefers the exact id, since two large ones can round to the same number.
-    fn call_with(&mut self, id: &Id) -> Option<&mut Pending> {
+    pub fn call_with(&mut self, id: &Id) -> Option<&mut Pending> {
         let position = |fits: fn(&Id, &Id) -> bool| {
             self.calls.iter().position(|call| call.owed && call.id().is_some_and(|own| fits(own, id)))
         };
         let position = position(Id::is_exactly).or_else(|| position(Id::eq))?;
         self.calls.get_mut(position)
     }
+}
+
+/// Keeps track of how far a model has got with its answer.
+fn follow_generation(call: &mut Pending, signal: &Signal, now: Time) {
+    match signal {
+        Signal::Preamble => call.may_end = false,
+        Signal::Thinking => {
+            call.may_end = false;
+            call.deadline.begin_thinking(now);
+        }
+        Signal::Token | Signal::Finished => {
+            call.token(now);
+            call.may_end = false;
+            // With several choices, one may go on after another has finished.
+            call.is_complete = *signal == Signal::Finished;
+        }
+        Signal::BlockEnd => {
+            call.may_end = true;
+            call.deadline.end_block(now);
+        }
+        Signal::Usage => {
+            call.may_end = call.deadline.is_answered() || call.call.answer != Answer::FirstToken;
+            return;
+        }
+        Signal::Unknown if !call.is_understood => return call.saw_unknown(now),
+        _ => return,
+    }
+    call.is_understood = true;
+    call.maybe_answered = false;
 }

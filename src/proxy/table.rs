@@ -8,12 +8,13 @@ use indexmap::IndexMap;
 use super::endpoints::Endpoints;
 use super::health::{self, Checker};
 use super::hosts::Hosts;
+use super::redial::{self, Redialler};
 use super::sessions::Sessions;
-use crate::breaker::{Circuit, Circuits, Time};
+use crate::breaker::{Circuit, Circuits, Status, Time};
 use crate::clock;
 use crate::config::{self, Budget, Config, Settings};
 use crate::policy::{Limiter, RetryBudget};
-use crate::protocol::Subject;
+use crate::protocol::{Call, Subject};
 use crate::upstream::{Client, Network};
 
 pub struct Table {
@@ -32,6 +33,7 @@ pub struct Upstream {
     pub(super) sessions: Arc<Sessions>,
     pub(super) retries: Arc<RetryBudget>,
     pub(super) checker: Arc<Checker>,
+    pub(super) redialler: Arc<Redialler>,
 }
 
 impl Table {
@@ -72,6 +74,7 @@ impl Table {
             upstream.sessions.sweep(now);
             upstream.mirror_endpoints(now);
             health::start_due(&upstream, now);
+            redial::start_due(&upstream, now);
             if upstream.is_due_for_discovery(now) {
                 tokio::spawn(async move { upstream.discover().await });
             }
@@ -104,6 +107,7 @@ impl Upstream {
             sessions: previous.map(|previous| previous.sessions.clone()).unwrap_or_default(),
             retries: previous.map(|previous| previous.retries.clone()).unwrap_or_default(),
             checker: previous.map(|previous| previous.checker.clone()).unwrap_or_default(),
+            redialler: Arc::default(),
         };
         let known = previous.map(|previous| previous.endpoints.all()).unwrap_or_default();
         let places =
@@ -121,7 +125,9 @@ impl Upstream {
         named.unwrap_or_else(|| self.circuits.own.clone())
     }
 
-    pub(super) fn would_refuse(&self, subject: Option<&Subject>, now: Time) -> bool {
-        [&self.narrowest(subject), &self.circuits.own].iter().any(|circuit| circuit.status(now).refuses_calls())
+    /// Of the circuits that a call must pass.
+    pub(super) fn statuses(&self, call: &Call, now: Time) -> impl Iterator<Item = Status> + use<> {
+        let named = call.circuit().and_then(|(kind, name)| self.circuits.find(kind, name));
+        named.map(|circuit| circuit.status(now)).into_iter().chain([self.circuits.own.status(now)])
     }
 }

@@ -17,6 +17,8 @@ use crate::wire::{Broken, Length};
 
 /// How often an MCP call looks for a cancellation, or the reply to a question.
 const NOTES_EVERY: Duration = Duration::from_millis(250);
+/// Only a wait this long registers to hear of a shutdown, so that busy calls share no lock.
+const LONG_WAIT: Duration = Duration::from_secs(1);
 const HOLD_STREAM: Duration = Duration::from_millis(250);
 
 impl Exchange<'_> {
@@ -24,6 +26,7 @@ impl Exchange<'_> {
     /// ready at once and more can go with it.
     pub async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let mut work = pin!(work);
+        let mut long_from = None;
         loop {
             self.release_if_alive().await?;
             // Checked here too, or a flood that is always ready would never meet the timer.
@@ -31,6 +34,14 @@ impl Exchange<'_> {
             self.read_notes();
             if self.due() <= now && self.due_after_upload(now) <= now {
                 return Err(Stop::Deadline);
+            }
+            let drain = &self.proxy.drain;
+            let holds_exit = self.calls.iter().any(|call| !call.deadline.is_lifted());
+            if holds_exit && drain.is_cut_off() {
+                return Err(Stop::ShuttingDown);
+            }
+            if self.keep_alive_due().is_some_and(|due| due <= now) {
+                Box::pin(self.keep_alive(now)).await?;
             }
             if self.reply.sink.needs_flush() {
                 if let Poll::Ready(output) = poll!(&mut work) {
@@ -45,12 +56,14 @@ impl Exchange<'_> {
                 .held()
                 .and(self.stake.as_ref())
                 .and_then(|stake| stake.holds_until.filter(|_| stake.holds_all));
-            let wake = wake.min(hold_ends.unwrap_or(Time::NEVER));
+            let turns_long = Some(*long_from.get_or_insert(now + LONG_WAIT)).filter(|from| now < *from);
+            let wake = [hold_ends, turns_long, self.keep_alive_due()].into_iter().flatten().fold(wake, Time::min);
             tokio::select! {
                 biased;
                 output = &mut work => return Ok(output),
                 () = self.reply.reset_by_caller() => return Err(Stop::CallerGone),
                 () = clock::sleep_until(wake) => {}
+                () = drain.was_cut_off(), if holds_exit && turns_long.is_none() => {}
             }
         }
     }
@@ -71,8 +84,12 @@ impl Exchange<'_> {
         let has_begun = stake.ruling.get().is_some() || self.calls.iter().any(|call| call.deadline.is_answered());
         let is_alive = !stake.failed() && (listens || stake.spoke || (has_begun && !stake.holds_all));
         if held.head.is_some() && (is_alive || held.is_full()) {
-            self.payload.release();
-            Box::pin(patiently(&mut self.calls, self.reply.release())).await?;
+            if self.reply.fits_sent_head() {
+                Box::pin(patiently(&mut self.calls, self.reply.release())).await?;
+                self.release_payload();
+            } else if held.is_full() {
+                return Err(Broken.into());
+            }
         }
         Ok(())
     }

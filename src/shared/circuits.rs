@@ -12,18 +12,15 @@ use redis::{PushInfo, PushKind, ScriptInvocation, Value};
 use tokio::sync::{broadcast, oneshot};
 
 use super::Directory;
+use super::lease::{Claim, Leases};
 use super::link::{Away, Link};
-use super::record::{self, Standing, View};
+use super::record::{self, Report, Standing, View};
 use crate::breaker::{Cause, Circuit, Hold, Opening, Reason, State, Time, journal};
 use crate::clock;
 
 const LIST_EVERY: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(50);
-/// Shorter than the lease in Redis, so that two pods never both think that they hold it.
-const LEASE: Duration = Duration::from_millis(2500);
-const RENEW_EVERY: Duration = Duration::from_secs(1);
-const IDLE_ASK_EVERY: Duration = Duration::from_secs(5);
 /// How long a pod whose calls were succeeding has to show that they still do.
 const GRACE: Duration = Duration::from_millis(600);
 const STILL_SUCCEEDING: Duration = Duration::from_secs(10);
@@ -41,7 +38,7 @@ struct Tracked {
     /// The id of the latest view.
     seen: u64,
     /// How this pod's own calls opened the circuit, until it closes.
-    own: Option<(Opening, Option<Reason>)>,
+    own: Option<Report>,
     owes: Option<Owed>,
     remote: Option<Remote>,
     /// When the fleet's hold lapses into a round of probing.
@@ -61,10 +58,7 @@ struct Remote {
     heard: Time,
     /// This pod's own calls have succeeded since.
     disproved: bool,
-    next_ask: Time,
-    asked_idly: bool,
-    /// This pod had a call to probe with and got no lease, so it stays in line.
-    is_in_line: bool,
+    leases: Leases,
 }
 
 pub async fn follow(link: Arc<Link>, directory: impl Directory, mut dropped: oneshot::Receiver<()>) {
@@ -100,11 +94,19 @@ impl<D: Directory> Follower<D> {
         let circuit = entry.circuit().filter(|circuit| circuit.status(entry.at).enforces())?;
         let tracked = self.tracked.entry(self.directory.field(&circuit)?).or_insert_with(|| Tracked::new(circuit));
         match (entry.transition.to, entry.transition.cause) {
-            (State::Open, Cause::FailureThreshold | Cause::FailureRate | Cause::SlowCalls | Cause::ProbeFailed) => {
-                tracked.own = Some((entry.opening?, entry.last_failure.map(|failure| failure.reason)));
+            (
+                State::Open,
+                Cause::FailureThreshold
+                | Cause::FailureRate
+                | Cause::SlowCalls
+                | Cause::ProbeFailed
+                | Cause::OthersFailed,
+            ) => {
+                tracked.own =
+                    Some(Report { opening: entry.opening?, reason: entry.last_failure.map(|failure| failure.reason) });
                 tracked.owes = Some(Owed::Report);
             }
-            (State::Closed, Cause::ProbesSucceeded | Cause::HealthCheck) => {
+            (State::Closed, Cause::ProbesSucceeded | Cause::HealthCheck | Cause::SideTraffic) => {
                 (tracked.own, tracked.remote, tracked.owes) = (None, None, Some(Owed::Close));
             }
             (State::Closed, Cause::Manual | Cause::TurnedOff) => {
@@ -127,7 +129,7 @@ impl<D: Directory> Follower<D> {
     }
 
     async fn exchange(&mut self, news: &broadcast::Sender<PushInfo>) -> Result<(), Away> {
-        if self.link.circuit.status(clock::now()).refuses_calls() {
+        if self.link.circuit.status(clock::now()).would_refuse() {
             // A connection that has gone silent may never say so.
             self.link.disconnect();
             return Err(Away::CircuitOpen);
@@ -194,15 +196,7 @@ impl<D: Directory> Follower<D> {
         match view.state {
             Standing::Open => {
                 let (opening, reason) = (view.opening(now), view.reason());
-                tracked.remote = Some(Remote {
-                    opening,
-                    reason,
-                    heard: now,
-                    disproved,
-                    next_ask: now,
-                    asked_idly: false,
-                    is_in_line: false,
-                });
+                tracked.remote = Some(Remote { opening, reason, heard: now, disproved, leases: Leases::new(now) });
                 if tracked.circuit.status(now).state != State::Closed {
                     tracked.circuit.join(opening, reason, now);
                 }
@@ -242,16 +236,11 @@ impl<D: Directory> Follower<D> {
     async fn tell(&mut self, field: &str) -> Result<(), Away> {
         let Some(tracked) = self.tracked.get(field).filter(|tracked| tracked.owes.is_some()) else { return Ok(()) };
         let now = clock::now();
-        let report = tracked.own.filter(|_| tracked.owes == Some(Owed::Report));
-        let mut script = record::call(&self.link, if report.is_some() { "report" } else { "close" }, field, &self.pod);
-        if let Some((opening, reason)) = report {
-            let millis = |span: Option<Duration>| span.unwrap_or_default().as_millis() as u64;
-            script.arg(self.link.settings.quorum).arg(millis(Some(now.since(opening.since)))).arg(opening.reopenings);
-            script
-                .arg(millis(tracked.circuit.status(now).retry_after))
-                .arg(millis(opening.asked))
-                .arg(reason.map_or("", Reason::name));
-        }
+        let wait = tracked.circuit.status(now).recovery_in.unwrap_or_default();
+        let script = match tracked.own.filter(|_| tracked.owes == Some(Owed::Report)) {
+            Some(report) => report.call(&self.link, field, &self.pod, wait, now),
+            None => record::call(&self.link, "close", field, &self.pod),
+        };
         let views = self.views(&script).await?;
         self.tracked
             .entry(field.to_owned())
@@ -260,32 +249,11 @@ impl<D: Directory> Follower<D> {
         Ok(())
     }
 
-    /// Leases are taken ahead of the call that will probe, so that no call waits for one.
     async fn lease(&mut self, field: &str) -> Result<(), Away> {
-        let now = clock::now();
         let Some(Tracked { circuit, remote: Some(remote), seen, .. }) = self.tracked.get_mut(field) else {
             return Ok(());
         };
-        let status = circuit.status(now);
-        let has_calls = status.is_probing
-            || remote.is_in_line
-            || status.last_used.is_some_and(|used| now.since(used) < RENEW_EVERY);
-        if status.state != State::HalfOpen || (now < remote.next_ask && !(has_calls && remote.asked_idly)) {
-            return Ok(());
-        }
-        let mut script = record::call(&self.link, "lease", field, &self.pod);
-        script.arg(*seen).arg(circuit.rules().half_open_max_calls).arg(has_calls);
-        let answer = self.link.run(async |redis| script.invoke_async::<i64>(redis).await).await?;
-        let (lease, wait) = match u64::try_from(answer).map(Duration::from_millis) {
-            Ok(Duration::ZERO) => (Some(now + LEASE), RENEW_EVERY),
-            Ok(wait) if has_calls || wait < RENEW_EVERY => (Some(Time::ZERO), wait),
-            Ok(_) => (Some(Time::ZERO), IDLE_ASK_EVERY),
-            Err(_) => (None, RENEW_EVERY),
-        };
-        circuit.set_lease(lease);
-        remote.is_in_line = has_calls && lease == Some(Time::ZERO);
-        (remote.next_ask, remote.asked_idly) = (now + wait, !has_calls);
-        Ok(())
+        remote.leases.renew(circuit, Claim { link: &self.link, field, pod: &self.pod, round_id: *seen }).await
     }
 
     /// Without Redis each pod probes for itself.

@@ -93,7 +93,7 @@ impl Link {
     async fn guarded<T>(&self, limit: Duration, work: impl Future<Output = RedisResult<T>>) -> Result<T, Away> {
         static ERRORS: Throttle = Throttle::new(1);
         let started = clock::now();
-        let ticket = self.circuit.admit(started, |_, _| {}).map_err(|_| Away::CircuitOpen)?;
+        let ticket = self.circuit.admit(started, || None, |_| {}).map_err(|_| Away::CircuitOpen)?;
         let (result, verdict) = match tokio::time::timeout(limit, work).await {
             Ok(Ok(answer)) => (Ok(answer), Verdict::Success { latency: clock::now().since(started) }),
             // A key of another type is someone's mistake, and says nothing of Redis's health.

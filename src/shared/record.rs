@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::FORMAT;
 use super::link::Link;
-use crate::breaker::{Hold, Opening, Reason, Time};
+use crate::breaker::{Culprits, Early, Fingerprint, Hold, Opening, Reason, Time};
 
 static CIRCUITS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("circuits.lua")));
 
@@ -27,6 +27,11 @@ pub struct View {
     /// What is left of a hold.
     left: Option<u64>,
     reason: Option<String>,
+    /// How long after the opening the next early probe may go.
+    next_probe: Option<u64>,
+    /// The fingerprints, in hex, of the only requests that are refused.
+    #[serde(default)]
+    requests: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -48,7 +53,15 @@ impl View {
 
     pub fn opening(&self, now: Time) -> Opening {
         let since = now - Duration::from_millis(self.age);
-        Opening { since, asked: self.asked.map(Duration::from_millis), reopenings: self.round }
+        let early = Early {
+            next_probe: self.next_probe.map(Duration::from_millis),
+            unreachable: self.reason().filter(|reason| reason.is_unreachable() && self.next_probe.is_some()),
+        };
+        let mut culprits = if self.requests.is_empty() { Culprits::Anyone } else { Culprits::Nobody };
+        for request in &self.requests {
+            culprits.add(Fingerprint::from_str_radix(request, 16).ok());
+        }
+        Opening { since, asked: self.asked.map(Duration::from_millis), reopenings: self.round, early, culprits }
     }
 
     pub fn until(&self, now: Time) -> Time {
@@ -66,6 +79,32 @@ pub fn call(link: &Link, operation: &str, field: &str, pod: &str) -> ScriptInvoc
     script
 }
 
+/// How one pod's own calls opened a circuit.
+#[derive(Clone, Copy)]
+pub struct Report {
+    pub opening: Opening,
+    pub reason: Option<Reason>,
+}
+
+impl Report {
+    /// `wait` is what is left until the circuit turns half-open.
+    pub fn call(&self, link: &Link, field: &str, pod: &str, wait: Duration, now: Time) -> ScriptInvocation<'static> {
+        let Opening { since, asked, reopenings, early, culprits } = self.opening;
+        let mut script = call(link, "report", field, pod);
+        script.arg(link.settings.quorum).arg(millis(now.since(since))).arg(reopenings).arg(millis(wait));
+        script.arg(asked.map_or(0, millis)).arg(self.reason.map_or("", Reason::name));
+        script.arg(early.next_probe.map_or(0, millis));
+        for request in culprits.requests() {
+            script.arg(format!("{request:016x}"));
+        }
+        script
+    }
+}
+
+pub fn millis(span: Duration) -> u64 {
+    span.as_millis() as u64
+}
+
 pub fn hold(link: &Link, field: &str, hold: Option<(Hold, Option<Duration>)>) -> ScriptInvocation<'static> {
     let state = match hold {
         Some((Hold::Open, _)) => "held_open",
@@ -73,6 +112,6 @@ pub fn hold(link: &Link, field: &str, hold: Option<(Hold, Option<Duration>)>) ->
         None => "reset",
     };
     let mut script = call(link, "hold", field, "");
-    script.arg(state).arg(hold.and_then(|(_, span)| span).map_or(0, |span| span.as_millis() as u64));
+    script.arg(state).arg(hold.and_then(|(_, span)| span).map_or(0, millis));
     script
 }

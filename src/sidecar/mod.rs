@@ -22,6 +22,9 @@ use crate::config::{Listen, Source, Watcher};
 use crate::proxy::Proxy;
 use crate::wire::{self, Service, Socket};
 
+/// How long calls that are cut off get to tell their callers.
+const LAST_WORDS: Duration = Duration::from_millis(1500);
+
 pub struct Sidecar {
     pub proxy: Arc<Proxy>,
     pub reloads: Mutex<Reloads>,
@@ -88,6 +91,8 @@ impl Sidecar {
         drain.stop_accepting();
         if tokio::time::timeout(shutdown.timeout, drain.idle()).await.is_err() && drain.calls() > 0 {
             tracing::warn!(calls = drain.calls(), "calls outlasted shutdown.timeout");
+            drain.cut_off();
+            let _ = tokio::time::timeout(LAST_WORDS, drain.idle()).await;
         }
         tracing::info!("stopped");
     }

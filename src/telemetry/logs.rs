@@ -10,9 +10,9 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, fmt};
 
 use super::Throttle;
-use crate::breaker::{Circuit, Time};
+use crate::breaker::{Circuit, Refusal, Time};
 use crate::clock;
-use crate::policy::Ruling;
+use crate::policy::Judgement;
 use crate::protocol::Finding;
 use crate::wire::Caller;
 
@@ -89,9 +89,22 @@ pub fn log_access(caller: &Caller, upstream: &str, started: Time) {
     );
 }
 
-pub fn log_verdict(circuit: &Circuit, finding: Finding, ruling: Ruling) {
-    let (verdict, reason) = (<&str>::from(ruling.outcome()), ruling.failure().map(|failure| failure.reason.name()));
-    tracing::debug!(circuit = &*circuit.name, verdict, reason, ?finding, "verdict");
+pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule }: Judgement) {
+    let verdict = <&str>::from(ruling.outcome());
+    let reason = ruling.failure().map(|failure| failure.reason.name());
+    tracing::debug!(circuit = &*circuit.name, verdict, reason, rule, evidence = %finding, "verdict");
+}
+
+pub fn log_refusal(Refusal { circuit, retry_after, failure_count, .. }: &Refusal) {
+    tracing::debug!(
+        circuit = &*circuit.name,
+        verdict = "rejected",
+        rule = "circuit_open",
+        evidence = circuit.status(clock::now()).last_failure.map(|(_, failure)| failure.to_string()),
+        failure_count,
+        retry_after = retry_after.as_secs_f64(),
+        "refusal"
+    );
 }
 
 pub fn log_timeout(circuit: &Circuit, limit: Duration) {

@@ -36,7 +36,10 @@ pub fn render(sidecar: &Sidecar) -> String {
     let now = clock::now();
     let mut page = Page::default();
     let [mut limited, mut endpoints, mut checks, mut thresholds]: [Vec<_>; 4] = Default::default();
+    let mut routes = Page::default();
     for upstream in sidecar.proxy.table().all() {
+        let troubled = upstream.circuits.all_routes().into_iter().map(Reading::of);
+        routes.readings.extend(troubled.filter(|route| route.status.has_had_trouble()));
         let (quotas, name) = (upstream.circuits.all_quotas(), label("upstream", &upstream.config.name));
         for (endpoint, state) in
             upstream.endpoints.all().iter().flat_map(|it| State::iter().map(move |state| (&it.circuit, state)))
@@ -80,6 +83,10 @@ pub fn render(sidecar: &Sidecar) -> String {
     page.each("circuit_breaker_rejected_total", COUNTER, "Calls that the circuit refused.", |stats| stats.rejected);
     page.histogram("circuit_breaker_open_duration_seconds", "Time from opening to closing.", |stats| &stats.outages);
     page.each("tool_timeout_total", COUNTER, "Calls that timed out.", |stats| stats.events(Event::Timeout));
+    let tools = page.readings.iter().filter(|it| it.circuit.kind == Kind::Tool);
+    let tool_errors =
+        tools.map(|it| sample(COUNTER, labels(&it.circuit, None), it.stats.events(Event::ToolError) as f64));
+    page.family("tool_errors_total", COUNTER, "Tool results with isError.", tool_errors.collect());
     page.by("requests_total", COUNTER, "Calls, on their narrowest circuit.", "outcome", |it, outcome: Outcome| {
         it.stats.outcomes(outcome)
     });
@@ -141,6 +148,23 @@ pub fn render(sidecar: &Sidecar) -> String {
     page.gauge("connections", "Callers' open connections.", sidecar.connections());
     let version = sample(GAUGE, vec![label("version", env!("CARGO_PKG_VERSION"))], 1.0);
     page.family("build_info", GAUGE, "Always 1.", vec![version]);
+    page.text + &render_routes(routes)
+}
+
+/// Routes have families of their own, since empty `tool` and `model` labels pick an upstream's circuit.
+fn render_routes(mut page: Page) -> String {
+    use MetricType::{COUNTER, GAUGE};
+    page.by(
+        "route_state",
+        GAUGE,
+        "1 for the state of the route's circuit, 0 for the others.",
+        "state",
+        |it, state: State| u64::from(it.status.state == state),
+    );
+    page.by("route_failures_total", COUNTER, "Failures of the route.", "reason", |it, reason: Reason| {
+        it.stats.failures(reason)
+    });
+    page.each("route_rejected_total", COUNTER, "Calls that the route's circuit refused.", |stats| stats.rejected);
     page.text
 }
 
@@ -203,8 +227,11 @@ fn label(name: &str, value: &str) -> LabelPair {
 
 fn labels(circuit: &Circuit, extra: Option<(&str, &str)>) -> Vec<LabelPair> {
     let subject = |kind| if circuit.kind == kind { circuit.subject() } else { "" };
-    let own = [("upstream", &*circuit.upstream), ("tool", subject(Kind::Tool)), ("model", subject(Kind::Model))];
-    own.into_iter().chain(extra).map(|(name, value)| label(name, value)).collect()
+    let own: &[_] = match circuit.kind {
+        Kind::Route => &[("upstream", &*circuit.upstream), ("route", circuit.subject())],
+        _ => &[("upstream", &*circuit.upstream), ("tool", subject(Kind::Tool)), ("model", subject(Kind::Model))],
+    };
+    own.iter().copied().chain(extra).map(|(name, value)| label(name, value)).collect()
 }
 
 fn sample(kind: MetricType, labels: Vec<LabelPair>, value: f64) -> Metric {

@@ -155,13 +155,7 @@ impl Client {
     pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Leg, Reason> {
         let deadline = Instant::now() + limit;
         let version = self.version(wants);
-        let socket = match &self.via {
-            // Many proxies allow CONNECT only to port 443.
-            Some(proxy) if !self.origin.secure && version != HttpVersion::Http2 => {
-                proxy.open_as_proxy(deadline).await?
-            }
-            _ => self.open(deadline).await?,
-        };
+        let socket = self.open_for(version, deadline).await?;
         let (socket, http2) = match &self.tls {
             Some(tls) => self.step(Reason::Tls, deadline, tls.connect(socket, version)).await?,
             None => (socket, version == HttpVersion::Http2),
@@ -172,6 +166,26 @@ impl Client {
         let handle = Connection::http2(socket).await.map_err(|_| Reason::Reset)?;
         let lease = pool::put_http2(self.id, handle.clone());
         Ok(Leg { connection: Connection::Http2(handle), reused: false, lease: Some(lease) })
+    }
+
+    /// Connects as far as `step`. TLS is left out unless it was what failed, since an app that
+    /// tunnels to the server may trust a certificate that the sidecar does not.
+    pub async fn reach(&self, step: Reason, limit: Duration) -> Result<(), Reason> {
+        let deadline = Instant::now() + limit;
+        let version = self.version(Wants::default());
+        let socket = self.open_for(version, deadline).await?;
+        if let Some(tls) = self.tls.as_ref().filter(|_| step == Reason::Tls) {
+            self.step(Reason::Tls, deadline, tls.connect(socket, version)).await?;
+        }
+        Ok(())
+    }
+
+    async fn open_for(&self, version: HttpVersion, deadline: Instant) -> Result<Socket, Reason> {
+        match &self.via {
+            // Many proxies allow CONNECT only to port 443.
+            Some(proxy) if !self.origin.secure && version != HttpVersion::Http2 => proxy.open_as_proxy(deadline).await,
+            _ => self.open(deadline).await,
+        }
     }
 
     /// A bare connection to the server.

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 #[derive(Default)]
 pub struct Drain {
     draining: AtomicBool,
     closed: watch::Sender<bool>,
+    is_cut_off: AtomicBool,
+    cut_off: Notify,
     busy: AtomicUsize,
 }
 
@@ -38,6 +40,23 @@ impl Drain {
 
     pub async fn stopped_accepting(&self) {
         let _ = self.closed.subscribe().wait_for(|closed| *closed).await;
+    }
+
+    /// Tells the calls that are left to end now.
+    pub fn cut_off(&self) {
+        self.is_cut_off.store(true, Relaxed);
+        self.cut_off.notify_waiters();
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off.load(Relaxed)
+    }
+
+    pub async fn was_cut_off(&self) {
+        let notified = self.cut_off.notified();
+        if !self.is_cut_off() {
+            notified.await;
+        }
     }
 
     pub fn busy(self: &Arc<Self>) -> Busy {

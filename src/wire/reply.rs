@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
-use http::{HeaderMap, Method, StatusCode, Version, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
 
 use super::headers::{Crossing, put, put_header};
 use super::sink::Output;
@@ -19,6 +19,8 @@ pub struct Reply {
     drain: Arc<Drain>,
     status: Option<StatusCode>,
     held: Option<Box<Held>>,
+    /// The media type of a head that has gone out while its body is still held.
+    sent_ahead: Option<Box<str>>,
     finished: bool,
     headless: bool,
     legacy: bool,
@@ -37,11 +39,24 @@ impl Reply {
 
     fn new(sink: Sink, respond: Option<SendResponse<Bytes>>, drain: Arc<Drain>) -> Self {
         let [finished, headless, legacy, keep_alive, owes_continue] = [false; 5];
-        Self { sink, respond, drain, status: None, held: None, finished, headless, legacy, keep_alive, owes_continue }
+        Self {
+            sink,
+            respond,
+            drain,
+            status: None,
+            held: None,
+            sent_ahead: None,
+            finished,
+            headless,
+            legacy,
+            keep_alive,
+            owes_continue,
+        }
     }
 
     pub(super) fn prepare(&mut self, request: &RequestHeader, keep_alive: bool) {
         self.status = None;
+        self.sent_ahead = None;
         self.finished = false;
         self.headless = request.method == Method::HEAD;
         self.legacy = request.version < Version::HTTP_11;
@@ -52,6 +67,10 @@ impl Reply {
     /// `None` until a head has been given.
     pub fn status(&self) -> Option<StatusCode> {
         self.status
+    }
+
+    pub fn owes_continue(&self) -> bool {
+        self.owes_continue
     }
 
     /// Asks a caller that sent `Expect: 100-continue` for its body.
@@ -129,12 +148,50 @@ impl Reply {
         Some(*held)
     }
 
-    pub async fn release(&mut self) -> Result<(), Broken> {
+    /// Sends the held head, unless an earlier one has gone, and `filler`. The body stays held.
+    pub async fn send_ahead(&mut self, filler: Bytes) -> Result<(), Broken> {
+        if self.sent_ahead.is_none() {
+            let held = self.held.take().ok_or(Broken)?;
+            let (head, _) = held.head.as_ref().ok_or(Broken)?;
+            self.start_served_by(head, held.served_by.as_ref(), Length::Unknown)?;
+            self.sent_ahead = Some(head.headers.media_type().into());
+            self.held = Some(held);
+        }
+        self.sink.write(filler).await?;
+        self.sink.flush().await
+    }
+
+    pub fn sent_ahead(&self) -> Option<&str> {
+        self.sent_ahead.as_deref()
+    }
+
+    /// Whether the held body can follow the head that was sent ahead, if one was.
+    pub fn fits_sent_head(&self) -> bool {
+        let Some(sent) = self.sent_ahead() else { return true };
+        self.held().and_then(|held| held.head.as_ref()).is_some_and(|(head, _)| {
+            let is_plain = !head.headers.contains_key(header::CONTENT_ENCODING);
+            head.status == StatusCode::OK && is_plain && head.headers.media_type().eq_ignore_ascii_case(sent)
+        })
+    }
+
+    fn start_served_by(
+        &mut self,
+        head: &ResponseHeader,
+        by: Option<&HeaderValue>,
+        length: Length,
+    ) -> Result<(), Broken> {
         static SERVED_BY: header::HeaderName = header::HeaderName::from_static("x-fuseline-served-by");
+        self.start(head, by.map(|name| (&SERVED_BY, Some(name))).as_slice(), length)
+    }
+
+    pub async fn release(&mut self) -> Result<(), Broken> {
         let Some(Held { head: Some((head, length)), pieces, end, served_by, .. }) = self.take_held() else {
             return Ok(());
         };
-        self.start(&head, served_by.as_ref().map(|name| (&SERVED_BY, Some(name))).as_slice(), length)?;
+        match self.sent_ahead {
+            Some(_) => self.status = Some(StatusCode::OK),
+            None => self.start_served_by(&head, served_by.as_ref(), length)?,
+        }
         for piece in pieces {
             if !self.headless {
                 self.sink.write(piece).await?;

@@ -1,4 +1,4 @@
-// Callers choose the names of tools and models, so they only ever become text, never markup.
+// Callers choose the names of tools, models and routes, so they only ever become text, never markup.
 
 const POLL = 1000;
 const MINUTE = 60_000;
@@ -7,6 +7,8 @@ const RATE_OVER = 30_000;
 const FIRST_ROWS = 150;
 const STATES = { OPEN: "Open", HALF_OPEN: "Half-open", CLOSED: "Closed" };
 const REDIS = "shared/redis";
+// Their calls are counted on other circuits, so a rate of their own would always read 0.
+const KINDS_WITHOUT_CALLS = ["endpoint", "route"];
 
 const $ = (selector, within = document) => within.querySelector(selector);
 const rows = new Map();
@@ -35,6 +37,11 @@ function words(reason) {
   return reason.replaceAll("_", " ");
 }
 
+// The reason as the logs and metrics name it, and the status or code behind it.
+function failureLabel({ last_failure_reason: reason, last_failure_code: code }) {
+  return `${words(reason ?? "")} ${code ?? ""}`.trim();
+}
+
 function describe(name, breaker) {
   const [upstream, kind = "", ...rest] = name === REDIS ? [name] : name.split("/");
   return { ...breaker, name, upstream, kind, label: kind ? rest.join("/") : upstream };
@@ -55,18 +62,18 @@ function measure(now) {
     const kept = (samples.get(circuit.name) ?? []).filter((old) => now - old.at < RATE_OVER && old.calls <= last.calls);
     const first = kept[0] ?? last;
     const calls = last.calls - first.calls;
-    circuit.rate = first === last || circuit.kind === "endpoint" ? null : (calls * 1000) / (now - first.at);
+    circuit.rate = first === last || KINDS_WITHOUT_CALLS.includes(circuit.kind) ? null : (calls * 1000) / (now - first.at);
     circuit.failing = calls ? (last.failed - first.failed) / calls : null;
     samples.set(circuit.name, [...kept, last]);
   }
   for (const name of samples.keys()) if (!totals.has(name)) samples.delete(name);
 }
 
-// Worst first, with each tool and model under its upstream.
+// Worst first, with each tool, model and route under its upstream.
 function ordered() {
   const rank = (circuit) => Object.keys(STATES).indexOf(circuit.state);
   const terms = $("#filter").value.toLowerCase().split(/\s+/);
-  const text = (circuit) => `${circuit.name} ${STATES[circuit.state]} ${words(circuit.last_failure_reason ?? "")}`.toLowerCase();
+  const text = (circuit) => [circuit.name, STATES[circuit.state], failureLabel(circuit), circuit.last_failure_text].join(" ").toLowerCase();
   const matching = new Set(circuits.filter((circuit) => terms.every((term) => text(circuit).includes(term))));
   const worst = new Map();
   for (const circuit of matching) worst.set(circuit.upstream, Math.min(rank(circuit), worst.get(circuit.upstream) ?? 9));
@@ -82,7 +89,18 @@ function whatNext(circuit) {
   if (circuit.mode !== "enforce") return circuit.mode === "off" ? "breaker off" : "only observed";
   if (circuit.state === "HALF_OPEN") return "next call probes";
   if (circuit.state === "CLOSED") return circuit.failure_count ? `${circuit.failure_count} failed in a row` : "";
-  return circuit.kept_open_by ? `by ${words(circuit.kept_open_by)}` : `probe in ${span(circuit.retry_after)}`;
+  return nextProbe(circuit);
+}
+
+function nextProbe({ next_probe: probe, retry_after: wait, kept_open_by: keeper }) {
+  if (probe === "connection") return wait ? `reconnecting in ${span(wait)}` : "reconnecting";
+  if (keeper) return `by ${words(keeper)}`;
+  if (probe === "early") return wait ? `early probe in ${span(wait)}` : "early probe due";
+  return `probe in ${span(wait)}`;
+}
+
+function whatIsRefused({ refuses_only: count }) {
+  return count ? `refuses only ${count} ${count === 1 ? "request" : "requests"}` : "";
 }
 
 function drawTimeline(timeline, circuit, changes) {
@@ -118,16 +136,18 @@ function newRow(circuit) {
 
 function drawRow(circuit, changes) {
   const row = rows.get(circuit.name) ?? newRow(circuit);
-  const { last_failure_reason: reason, last_failure_code: code, latency_ms: latency, rate, failing } = circuit;
+  const { last_failure_reason: reason, latency_ms: latency, rate, failing } = circuit;
   row.className = `${circuit.state} ${circuit.kind ? "child" : ""}`;
   row.title = circuit.note ?? "";
   $(".state", row).className = `state ${circuit.state}`;
   say($(".state", row), STATES[circuit.state]);
   say($(".next", row), whatNext(circuit));
-  say($(".why", row), reason ? `${words(reason)} ${code ?? ""}` : "");
-  say($(".when", row), reason ? `${span(circuit.last_failure_age)} ago` : "");
+  say($(".scope", row), whatIsRefused(circuit));
+  say($(".why", row), circuit.last_failure_text ?? "");
+  say($(".detail", row), reason ? `${failureLabel(circuit)}, ${span(circuit.last_failure_age)} ago` : "");
   say($(".rate", row), rate === null ? "" : rate.toFixed(rate < 100 ? 1 : 0));
   say($(".failing", row), failing === null ? "" : `${Math.round(failing * 100)}%`);
+  say($(".tool-errors", row), circuit.kind === "tool" ? String(circuit.tool_error_count) : "");
   say($(".latency", row), latency === null ? "" : latency < 1000 ? `${latency.toFixed(latency < 10 ? 1 : 0)} ms` : `${(latency / 1000).toFixed(1)} s`);
   drawTimeline($(".timeline", row), circuit, changes);
   return row;

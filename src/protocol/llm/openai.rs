@@ -1,38 +1,176 @@
-//! OpenAI's Chat Completions, Completions, Responses and Embeddings, with Azure's paths and the
-//! servers that imitate them.
+//! OpenAI's API, with Azure's paths and the servers that imitate it.
 
+use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{Api, JSON, Operation, Saying, errors, event_stream};
+use super::{Api, MODEL, ModelIn, Operation, Output, Saying, errors, event_stream, json_reply};
 use crate::config::Protocol;
+use crate::protocol::clue::Meaning::{Account, BadRequest, Mistake, Outage, UnknownName};
+use crate::protocol::clue::Vocabulary;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Finding, Problem, Signal, Trouble};
 
-pub static API: Api =
-    Api { protocol: Protocol::Openai, recognise, read_event, error_body, error_event: "event: error\n", say };
+pub const API: Api = Api {
+    protocol: Protocol::Openai,
+    also_serves: &[],
+    operations: &[
+        Operation::new("/chat/completions"),
+        Operation::new("/completions").common(),
+        Operation::new("/responses").common(),
+        Operation::new("/responses/compact"),
+        Operation::new("/embeddings").common(),
+        Operation::new("/v1/moderations"),
+        Operation::new("/moderations").common(),
+        Operation::new("/decisions").common(),
+        Operation::new("/images/generations"),
+        Operation::new("/images/edits"),
+        Operation::new("/images/variations"),
+        Operation::new("/audio/speech").gives(Output::Media),
+        Operation::new("/audio/transcriptions").gives(Output::Text),
+        Operation::new("/audio/translations").gives(Output::Text),
+        Operation::new("/videos").common().starts_job(),
+        Operation::new("/videos/edits").starts_job(),
+        Operation::new("/videos/extensions").starts_job(),
+        Operation::new("/remix").starts_job(),
+        // llama.cpp, vLLM and the hosts of rerankers add these.
+        Operation::new("/rerank").common(),
+        Operation::new("/reranking").common(),
+        Operation::new("/completion").common(),
+        Operation::new("/infill"),
+        Operation::new("/v1/score").common(),
+    ],
+    read_path,
+    read_event,
+    read_answer,
+    errors: ERRORS,
+    has_side_effects,
+    error_body,
+    add_error_headers: |_, _| {},
+    error_event: "event: error\n",
+    keep_alive: super::COMMENT,
+    say,
+};
 
-fn recognise(path: &str) -> Option<Operation<'_>> {
-    ["/completions", "/responses", "/embeddings"].iter().any(|end| path.ends_with(end)).then(|| {
-        let deployment = path.split_once("/openai/deployments/").and_then(|(_, rest)| rest.split('/').next());
-        Operation { model: deployment, streams: false }
-    })
+const ERRORS: Vocabulary = Vocabulary {
+    codes: &[
+        (
+            Mistake,
+            &[
+                "content_filter",
+                "content_policy_violation",
+                "context_length_exceeded",
+                "invalid_json_schema",
+                "invalid_prompt",
+                "moderation_blocked",
+                "string_above_max_length",
+                "unsupported_parameter",
+                "unsupported_value",
+                "ResponsibleAIPolicyViolation",
+                // llama.cpp, LiteLLM and others
+                "ContentPolicyViolationError",
+                "ContextWindowExceededError",
+                "data_inspection_failed",
+                "exceed_context_size_error",
+                "not_supported_error",
+                "sensitive_words_detected",
+            ],
+        ),
+        (UnknownName, &["model_not_found", "model_not_supported", "unknown_model", "DeploymentNotFound"]),
+        (
+            Account,
+            &[
+                "access_terminated",
+                "account_deactivated",
+                "billing_hard_limit_reached",
+                "billing_not_active",
+                "budget_exceeded",
+                "insufficient_balance",
+                "insufficient_quota",
+                "insufficient_user_quota",
+                "Arrearage",
+            ],
+        ),
+    ],
+    messages: &[
+        (
+            Mistake,
+            &[
+                "exceed*context length",
+                "exceed*context size",
+                "exceed*context window",
+                "context length*exceed",
+                "context window*exceed",
+                "maximum context length",
+                "longer than the maximum model length",
+                "longer than the model's context",
+                "request too large for",
+                "content management policy",
+                "content policy",
+                "rejected*safety system",
+                "invalid schema for",
+                // llama.cpp gives these a 500.
+                "input is too large to process",
+                "input is not supported",
+                "failed to parse grammar",
+                "failed to parse messages",
+                "failed to parse tools",
+                "json schema conversion failed",
+                "json.exception.parse_error.101] parse error at line 1",
+                "requires --jinja",
+                "roles must alternate",
+            ],
+        ),
+        (UnknownName, &["model*does not exist", "unknown model", "no such model", "invalid model name"]),
+        (
+            Account,
+            &[
+                "exceeded your current quota",
+                "insufficient balance",
+                "insufficient credits",
+                "used all available credits",
+                "spending limit",
+            ],
+        ),
+    ],
+    classes: &[
+        (Outage, &["service_unavailable_error", "unavailable_error", "engine_overloaded", "server_is_overloaded"]),
+        (Account, &["rate_limit_exceeded"]),
+        (BadRequest, &["invalid_request_error", "BadRequestError"]),
+    ],
+};
+
+/// The tools that the caller runs itself. The provider runs any other.
+const CLIENT_TOOLS: [&str; 7] =
+    ["function", "custom", "namespace", "computer", "computer_use_preview", "local_shell", "apply_patch"];
+
+fn read_path(path: &str) -> Option<ModelIn<'_>> {
+    if path.ends_with("/remix") && !path.contains("/videos/") {
+        return None;
+    }
+    let deployment = path.split_once("/openai/deployments/").and_then(|(_, rest)| rest.split('/').next());
+    Some(deployment.map_or(MODEL, ModelIn::Path))
 }
 
 fn read_event(event: &Event) -> Option<Signal> {
     let data = Json::new(&event.data);
     if data.raw() == b"[DONE]" {
-        return Some(Signal::End(Finding::Answered));
+        return Some(Signal::Done);
     }
-    let [error, choices, kind, object] = data.fields(["error", "choices", "type", "object"])?;
-    let is_flat_error =
-        event.name == b"error" || [kind, object].iter().flatten().any(|word| word.raw() == b"\"error\"");
-    if let Some(finding) = error.and_then(errors::classify).or_else(|| errors::classify(is_flat_error.then_some(data)?))
-    {
+    let [error, choices, kind, object, usage] = data.fields(["error", "choices", "type", "object", "usage"])?;
+    if let Some(finding) = error.and_then(errors::classify) {
         return Some(Signal::End(finding));
     }
-    match choices {
-        Some(choices) => read_choices(choices),
-        None => read_response_event(&kind?.as_str()?, data),
+    let is_flat_error =
+        event.name == b"error" || [kind, object].iter().flatten().any(|word| word.raw() == b"\"error\"");
+    if is_flat_error {
+        return Some(Signal::End(errors::flat(data)));
+    }
+    match (choices, kind) {
+        (Some(choices), _) if choices.has_content() => read_choices(choices),
+        (None, Some(kind)) => read_typed_event(&kind.as_str()?, data),
+        _ if usage.is_some_and(Json::has_content) && (choices.is_some() || object.is_some()) => Some(Signal::Usage),
+        (Some(_), _) => Some(Signal::Filler),
+        (None, None) => None,
     }
 }
 
@@ -43,9 +181,9 @@ fn read_choices(choices: Json) -> Option<Signal> {
         let mut is_token = text.is_some_and(Json::has_content);
         // Content, reasoning and tool calls go by many names, but a preamble has only the role.
         delta.and_then(|delta| delta.each_member(|key, value| is_token |= key != b"role" && value.has_content()));
-        match finish.filter(|reason| reason.has_content()).map(Json::raw) {
-            Some(b"\"error\"") => signal = Signal::End(Finding::StreamError(500)),
-            Some(_) => signal = Signal::Finished,
+        match finish.filter(|reason| reason.has_content()) {
+            _ if matches!(signal, Signal::End(_)) => {}
+            Some(reason) => signal = read_finish(choice, reason).map_or(Signal::Finished, Signal::End),
             None if is_token && signal == Signal::Preamble => signal = Signal::Token,
             None => {}
         }
@@ -53,15 +191,82 @@ fn read_choices(choices: Json) -> Option<Signal> {
     Some(signal)
 }
 
-fn read_response_event(kind: &str, data: Json) -> Option<Signal> {
-    match kind.strip_prefix("response.")? {
-        "completed" | "incomplete" => Some(Signal::End(Finding::Answered)),
-        "failed" => {
-            Some(Signal::End(data.get("response").and_then(errors::within).unwrap_or(Finding::StreamError(500))))
+/// Some gateways put the cause in the choice that failed.
+fn read_finish(choice: Json, reason: Json) -> Option<Finding> {
+    let failure = errors::in_reason(reason)?;
+    Some(errors::within(choice).unwrap_or(failure))
+}
+
+/// An event of Responses, or of a streamed image or sound.
+fn read_typed_event(kind: &str, data: Json) -> Option<Signal> {
+    let Some(step) = kind.strip_prefix("response.") else {
+        return match kind.rsplit_once('.')? {
+            ("image_generation" | "image_edit", "completed") => Some(Signal::Finished),
+            ("transcript.text" | "speech.audio", "done") => Some(Signal::Finished),
+            ("image_generation" | "image_edit" | "transcript.text" | "speech.audio", _) => Some(Signal::Token),
+            _ => None,
+        };
+    };
+    let is_reasoning =
+        || data.get("item").and_then(|item| item.get("type")).is_some_and(|kind| kind.raw() == b"\"reasoning\"");
+    let has_failed = || {
+        data.get("response")
+            .and_then(|response| response.get("status"))
+            .is_some_and(|status| status.raw() == b"\"failed\"")
+    };
+    let failure = || data.get("response").and_then(errors::within).unwrap_or(Finding::StreamError(500.into()));
+    Some(match step {
+        "failed" => Signal::End(failure()),
+        "completed" if has_failed() => Signal::End(failure()),
+        "completed" | "incomplete" => Signal::End(Finding::Answered),
+        "created" | "queued" | "in_progress" => Signal::Preamble,
+        "keepalive" => Signal::Filler,
+        "output_item.added" if is_reasoning() => Signal::Thinking,
+        "reasoning_summary_part.added" => Signal::Thinking,
+        "output_item.done" | "content_part.done" | "output_text.done" => Signal::BlockEnd,
+        _ if step.ends_with(".added") => Signal::Preamble,
+        _ => Signal::Token,
+    })
+}
+
+/// A choice with an ordinary finish reason is an answer, whatever else the body holds.
+fn read_answer(operation: &Operation, answer: Json) -> Option<Finding> {
+    if !operation.path.ends_with("/completions") {
+        return None;
+    }
+    let [choices, object, id, content] = answer.fields(["choices", "object", "id", "content"])?;
+    let Some(choices) = choices.filter(|choices| choices.has_content()) else {
+        // A body in some other format is not judged.
+        let is_completion =
+            choices.is_some() || !answer.has_content() || (object.or(id).is_some() && content.is_none());
+        return is_completion.then_some(Finding::NoAnswer("no choices"));
+    };
+    let mut found = None;
+    choices.each_element(|choice| {
+        if let Some(reason) = choice.get("finish_reason").filter(|_| found != Some(Finding::Answered)) {
+            found = Some(read_finish(choice, reason).unwrap_or(Finding::Answered));
         }
-        "created" | "queued" | "in_progress" => Some(Signal::Preamble),
-        step if step.ends_with(".added") => Some(Signal::Preamble),
-        _ => Some(Signal::Token),
+    });
+    found
+}
+
+fn has_side_effects(request: Json) -> bool {
+    let fields = request.fields(["background", "conversation", "web_search_options", "tools"]);
+    let [background, conversation, web_search, tools] = fields.unwrap_or_default();
+    background.and_then(Json::as_bool) == Some(true)
+        || conversation.is_some_and(Json::has_content)
+        || web_search.is_some_and(|options| !options.is_null())
+        || tools.is_some_and(|tools| tools.any_element(|tool| !is_run_by_client(tool)))
+}
+
+pub(super) fn is_run_by_client(tool: Json) -> bool {
+    let text = |key| tool.get(key).and_then(Json::as_str);
+    let is_local =
+        || tool.get("environment").and_then(|it| it.get("type")?.as_str()).is_none_or(|kind| kind == "local");
+    match text("type").as_deref() {
+        None => true,
+        Some("shell") => is_local(),
+        Some(kind) => CLIENT_TOOLS.contains(&kind) || text("execution").as_deref() == Some("client"),
     }
 }
 
@@ -72,7 +277,7 @@ pub(super) fn error_body(problem: &Problem) -> Value {
     json!({"type": "error", "error": error})
 }
 
-fn say(saying: &Saying) -> Option<(&'static str, String)> {
+fn say(saying: &Saying) -> Option<(&'static str, Bytes)> {
     let Saying { text, model, path, streams } = *saying;
     let message = json!({"role": "assistant", "content": text});
     let (object, key, content) = match (path.trim_end_matches('/').rsplit('/').next()?, path.contains("/chat/")) {
@@ -84,16 +289,16 @@ fn say(saying: &Saying) -> Option<(&'static str, String)> {
     };
     let choice = json!({"index": 0, key: content, "finish_reason": "stop"});
     let body = json!({"id": "fuseline", "object": object, "created": 0, "model": model, "choices": [choice]});
-    if streams { event_stream([body], "data: [DONE]\n\n") } else { Some((JSON, body.to_string())) }
+    if streams { event_stream([body], "data: [DONE]\n\n") } else { json_reply(&body) }
 }
 
-fn say_response(&Saying { text, model, streams, .. }: &Saying) -> Option<(&'static str, String)> {
+fn say_response(&Saying { text, model, streams, .. }: &Saying) -> Option<(&'static str, Bytes)> {
     let part = |text| json!({"type": "output_text", "text": text, "annotations": []});
     let item = |status, content: &[Value]| json!({"type": "message", "id": "msg_fuseline", "role": "assistant", "status": status, "content": content});
     let response = |status, output: &[Value]| json!({"id": "resp_fuseline", "object": "response", "created_at": 0, "model": model, "status": status, "output": output});
     let whole = response("completed", &[item("completed", &[part(text)])]);
     if !streams {
-        return Some((JSON, whole.to_string()));
+        return json_reply(&whole);
     }
     let steps = [
         ("created", "response", response("in_progress", &[])),

@@ -1,20 +1,26 @@
 //! The Model Context Protocol, in every revision from 2024-11-05 to 2026-07-28.
 
+mod errors;
 mod heartbeat;
 mod id;
 mod reply;
 mod request;
 mod response;
+mod task;
 mod transport;
 
 use std::ops::Range;
 
+pub use errors::read_error;
 pub use heartbeat::Heartbeat;
 pub use id::Id;
 pub use reply::{as_event, error_message, fixed_result, join, own_error, status_for, with_result};
 pub use request::{continues_a_call, describe, without};
 pub use response::{answered_id, ends_show, lasting_result, read_messages};
-pub use transport::{Resumption, SESSION, cancellation, endpoint, resumed_from, session, with_endpoint};
+pub use task::TaskId;
+pub use transport::{
+    Resumption, SESSION, cancellation, endpoint, is_answered_on_stream, resumed_from, session, with_endpoint,
+};
 
 /// The JSON-RPC side of one call.
 #[derive(Clone, Debug)]
@@ -26,6 +32,8 @@ pub struct Rpc {
     pub trace_parent: Option<Box<str>>,
     /// From 2026-07-28: no session, and closing the stream cancels.
     pub stateless: bool,
+    /// The task that the call asks about.
+    pub task: Option<TaskId>,
     /// Where the message lies in the body.
     pub span: Range<usize>,
 }
@@ -56,6 +64,8 @@ pub struct Envelope {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Note {
     Cancelled(Id),
+    /// The client has ended the session.
+    Closed,
     Asked(Id),
     Replied(Id),
     Progress(Id),

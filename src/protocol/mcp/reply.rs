@@ -7,12 +7,11 @@ use bytes::Bytes;
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
+use super::errors::INTERNAL_ERROR;
 use super::{Method, Rpc};
 use crate::config::{McpReplies, ReplyAs};
 use crate::protocol::json::Json;
 use crate::protocol::{Problem, Trouble};
-
-const INTERNAL_ERROR: i32 = -32603;
 
 pub fn error_message(rpc: &Rpc, problem: &Problem, style: &McpReplies) -> Bytes {
     let mut data = Map::new();

@@ -4,10 +4,11 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use compact_str::{CompactString, format_compact};
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use super::{Envelope, Id, Method, Note, Rpc, transport};
+use super::{Envelope, Id, Method, Note, Rpc, TaskId, transport};
 use crate::breaker::Kind;
 use crate::protocol::json::Json;
 use crate::protocol::{Answer, Body, Call, Description, Dialect, Subject};
@@ -24,11 +25,12 @@ pub fn describe(head: &Parts, body: Body, declared: bool) -> Option<Description>
             _ => Answer::Head,
         },
         Body::TooLarge => Answer::Unread(Kind::Tool),
-        Body::Unread => Answer::Head,
+        Body::Beginning(_) | Body::Unread => Answer::Head,
     };
-    let mut description = declared.then(|| Description::one(Dialect::Mcp, head, None, answer))?;
+    let mut description = declared.then(|| Description::one(Dialect::Mcp, Call::new(head, answer)))?;
     if head.method == http::Method::DELETE {
         description.calls.clear();
+        description.envelope.notes.push(Note::Closed);
     }
     Some(description)
 }
@@ -69,15 +71,21 @@ fn add(description: &mut Description, message: Json, body: &[u8], stateless: boo
         }
         return Some(method.starts_with("notifications/"));
     };
-    let [name, meta] = params.and_then(|params| params.fields(["name", "_meta"])).unwrap_or_default();
+    let [name, meta, task] = params.and_then(|params| params.fields(["name", "_meta", "taskId"])).unwrap_or_default();
     let meta =
         meta.and_then(|meta| meta.fields(["progressToken", "traceparent", "io.modelcontextprotocol/protocolVersion"]));
     let [progress_token, trace_parent, revision] = meta.unwrap_or_default();
     let known = classify(&method);
+    let name = name.and_then(Json::as_str);
+    let route = route_name(&method, name.as_deref());
+    let task = task.filter(|_| method.starts_with("tasks/")).and_then(TaskId::new);
     let (method, read_only) = known.unwrap_or((Method::Other, false));
-    let tool = name.filter(|_| method == Method::CallTool).and_then(Json::as_str);
+    let tool = name.filter(|_| method == Method::CallTool);
     description.calls.push(Call {
         subject: tool.map(|name| Subject { kind: Kind::Tool, name: name.into() }),
+        route,
+        is_plain: false,
+        operation: None,
         answer: Answer::Response,
         read_only,
         rpc: Some(Rpc {
@@ -86,10 +94,20 @@ fn add(description: &mut Description, message: Json, body: &[u8], stateless: boo
             progress_token: progress_token.and_then(Id::new),
             trace_parent: trace_parent.and_then(Json::as_str).map(Box::from),
             stateless: stateless || revision.is_some(),
+            task,
             span: message.span_in(body),
         }),
     });
     Some(known.is_some())
+}
+
+/// `None` for a tool's call, and for a handshake, which speaks for the whole server.
+fn route_name(method: &str, name: Option<&str>) -> Option<CompactString> {
+    match (method, name) {
+        ("initialize" | "server/discover", _) | ("tools/call", Some(_)) => None,
+        ("prompts/get", Some(prompt)) => Some(format_compact!("{method}/{prompt}")),
+        _ => Some(method.into()),
+    }
 }
 
 /// One of MCP's methods, and whether it only reads.

@@ -66,7 +66,7 @@ impl Resumption {
 pub fn cancellation(original: &RequestHeader, id: &Id, reason: &str) -> Option<(RequestHeader, Bytes)> {
     let mut head = original.clone();
     head.set_method(Method::POST);
-    for stale in [LAST_EVENT, "mcp-method", "mcp-name"] {
+    for stale in [LAST_EVENT, "mcp-method", "mcp-name", "content-encoding"] {
         head.remove_header(stale);
     }
     head.insert_header(header::CONTENT_TYPE, "application/json").ok()?;
@@ -78,6 +78,11 @@ pub fn cancellation(original: &RequestHeader, id: &Id, reason: &str) -> Option<(
 /// The URL to which the client of a 2024 stream is to post.
 pub fn endpoint<'a>(event: &'a Event) -> Option<&'a str> {
     (event.name == b"endpoint").then(|| str::from_utf8(event.data.trim_ascii()).ok())?
+}
+
+/// Whether a POST to `target` is of the 2024 transport, whose servers name the session in the query.
+pub fn is_answered_on_stream(target: &str) -> bool {
+    target.split_once('?').is_some_and(|(_, query)| query.to_ascii_lowercase().contains("session"))
 }
 
 pub fn with_endpoint(raw_event: &[u8], old: &str, new: &str) -> Bytes {
