@@ -44,8 +44,8 @@ spec:
       - alert: FuselineCircuitOpenedRepeatedly
         annotations:
           description: One pod's circuit for {{ $labels.upstream }}, or for one of its
-            tools or models, opened {{ $value }} times in the last hour, failed probes
-            included.
+            tools or models, opened {{ $value }} times in the last hour, failed half-open
+            probes included.
           runbook_url: docs/alerts.md#fuselinecircuitopenedrepeatedly
           summary: A circuit of {{ $labels.upstream }} keeps opening
         expr: |
@@ -70,6 +70,33 @@ spec:
               - min_over_time(fuseline_circuit_breaker_open_total[1h])
             )
           ) >= 3
+        labels:
+          severity: critical
+      - expr: |
+          group without (reason) (
+            increase(fuseline_circuit_breaker_failures_total{reason=~"dns|connect|tls", upstream!="shared/redis"}[3m]) > 0
+          )
+          and ignoring (state)
+          min_over_time(fuseline_circuit_breaker_state{state="open"}[3m]) == 1
+          and ignoring (state)
+          fuseline_circuit_breaker_state{state="open"} offset 3m == 1
+          unless
+          changes(fuseline_circuit_breaker_open_total[3m]) > 0
+        record: circuit:fuseline_unreachable:3m
+      - alert: FuselineUpstreamUnreachable
+        annotations:
+          description: '{{ $value }} pod(s) have been unable to connect to {{ $labels.upstream
+            }} for over three minutes, while calls arrived.'
+          runbook_url: docs/alerts.md#fuselineupstreamunreachable
+          summary: '{{ $labels.upstream }} cannot be reached'
+        expr: |
+          count by (namespace, upstream) (
+            max_over_time(circuit:fuseline_unreachable:3m[1h])
+            and ignoring (state)
+            max_over_time(fuseline_circuit_breaker_state{state="open"}[5m]) == 1
+            unless
+            last_over_time(fuseline_circuit_breaker_held[3m])
+          )
         labels:
           severity: critical
       - expr: |
@@ -118,6 +145,81 @@ spec:
           count by (namespace, upstream) (
             group by (namespace, upstream, instance) (
               max_over_time(circuit:fuseline_half_open_with_calls:5m[5m])
+            )
+          )
+        labels:
+          severity: warning
+      - expr: |
+          group without (state, reason) (
+            fuseline_route_state{state="open"} == 1
+            or
+            increase(fuseline_route_failures_total[2m]) > 0
+          )
+          and ignoring (state)
+          max_over_time(fuseline_route_state{state="closed"}[5m]) == 0
+          and ignoring (state)
+          last_over_time(fuseline_route_state{state="closed"}[3m] offset 5m) == 0
+        record: route:fuseline_still_open:5m
+      - alert: FuselineRouteOpen
+        annotations:
+          description: In {{ $value }} pod(s), the circuit of a route of {{ $labels.upstream
+            }}, such as tools/list, has not closed for over five minutes. It blocks no
+            tool or model.
+          runbook_url: docs/alerts.md#fuselinerouteopen
+          summary: A route of {{ $labels.upstream }} stays open
+        expr: |
+          count by (namespace, upstream) (
+            group by (namespace, upstream, instance) (
+              max_over_time(route:fuseline_still_open:5m[1h])
+              and ignoring (state)
+              min_over_time(fuseline_route_state{state="closed"}[5m]) == 0
+            )
+          )
+        labels:
+          severity: warning
+      - expr: |
+          last_over_time(fuseline_tool_errors_total[6h])
+          and on (namespace, upstream, tool)
+          (
+            fuseline_requests_total{outcome="success", tool!=""} > 0
+            unless
+            fuseline_requests_total{outcome="success", tool!=""}
+            == last_over_time(fuseline_requests_total{outcome="success", tool!=""}[1h] offset 2m)
+          )
+        record: circuit:fuseline_tool_errors:at_last_success
+      - expr: |
+          sum by (namespace, upstream, tool) (
+            (
+              last_over_time(fuseline_tool_errors_total[6h])
+              - last_over_time(circuit:fuseline_tool_errors:at_last_success[6h])
+            ) >= 0
+            or
+            (
+              last_over_time(fuseline_tool_errors_total[6h])
+              - last_over_time(fuseline_tool_errors_total[1h] offset 6h)
+            ) >= 0
+            or
+            last_over_time(fuseline_tool_errors_total[6h])
+          )
+        record: tool:fuseline_tool_errors:since_success
+      - alert: FuselineToolReturnsOnlyErrors
+        annotations:
+          description: '{{ $value }} tool(s) of {{ $labels.upstream }} answered with isError
+            at least three times in a row, and have given no good result for over 15 minutes.
+            That opens no circuit unless count_tool_errors is set.'
+          runbook_url: docs/alerts.md#fuselinetoolreturnsonlyerrors
+          summary: A tool of {{ $labels.upstream }} returns only errors
+        expr: |
+          count by (namespace, upstream) (
+            min_over_time(tool:fuseline_tool_errors:since_success[15m]) >= 3
+            and
+            tool:fuseline_tool_errors:since_success offset 15m >= 3
+            and on (namespace, upstream, tool)
+            (
+              last_over_time(fuseline_tool_errors_total[1h]) > 0
+              unless
+              last_over_time(fuseline_tool_errors_total[1h])
+              == last_over_time(fuseline_tool_errors_total[1h] offset 1h)
             )
           )
         labels:

@@ -11,10 +11,10 @@ data:
     defaults:
       breaker:
         failure_threshold: 5
-        recovery_timeout: 60s
     upstreams:
       search:
         url: http://mcp-search:8080/mcp
+        mcp: {reply_as: tool_result}
         timeouts: {request: 30s}
       openai:
         url: https://api.openai.com/v1

@@ -12,7 +12,7 @@ imagePullSecrets: []
 
 # The content of fuseline.yaml. For example:
 #   upstreams:
-#     search: {url: "http://mcp-search:8080/mcp"}
+#     search: {url: "http://mcp-search:8080/mcp", mcp: {reply_as: tool_result}}
 config:
   upstreams: {}
 

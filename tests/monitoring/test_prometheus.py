@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import socket
 from contextlib import ExitStack
 from urllib.error import HTTPError
@@ -11,12 +12,14 @@ from urllib.request import Request, urlopen
 import pytest
 
 from support.llm_stand_in import StandIn
+from support.peers import Peer, Recording
 from support.process import PATIENCE, ROOT, Process, wait_until
 from support.proxy import Proxy
 
 FILES = ROOT / "charts/fuseline/files"
 DASHBOARD = json.loads((FILES / "dashboard.json").read_text())
 VARIABLES = {"$namespace": "agents", "$upstream": ".*", "$__rate_interval": "1m"}
+LISTEN = dict.fromkeys(["proxy", "admin", "status"], "127.0.0.1:0")
 MODELS = {
     "broken": {"breaker": {"failure_threshold": 1, "recovery_timeout": "5m"}},
     "silent": {"timeouts": {"request": "50ms"}, "breaker": {"mode": "off"}},
@@ -40,6 +43,28 @@ def chat(proxy, model, upstream="up"):
     return fetch(Request(f"{url}/v1/chat/completions", body, headers))[0]
 
 
+class Search(Recording):
+    """An MCP server that cannot list its tools, and whose `lookup` has lost its database."""
+
+    def do_POST(self):
+        call = json.loads(self.record())
+        answer = {"error": {"code": -32603, "message": "broken"}}
+        if call["method"] == "tools/call":
+            answer = {"result": {"content": [], "isError": call["params"]["name"] == "lookup"}}
+        body = json.dumps({"jsonrpc": "2.0", "id": call["id"], **answer}).encode()
+        self.send_response(200)
+        self.send_header("content-type", "application/json")
+        self.send_header("content-length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+
+def mcp(proxy, method, upstream="up", **params):
+    body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
+    url = proxy.url.removesuffix("up") + upstream
+    fetch(Request(url, body, {"content-type": "application/json"}))
+
+
 def fill(query):
     for name, value in VARIABLES.items():
         query = query.replace(name, value)
@@ -47,11 +72,11 @@ def fill(query):
 
 
 class Prometheus(Process):
-    def __init__(self, folder, target):
+    def __init__(self, folder, target, rules=FILES / "alerts.yaml"):
         targets = [{"targets": [target], "labels": {"namespace": "agents"}}]
         config = {
             "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
-            "rule_files": [str(FILES / "alerts.yaml")],
+            "rule_files": [str(rules)],
             "scrape_configs": [{"job_name": "fuseline", "static_configs": targets}],
         }
         (folder / "prometheus.yaml").write_text(json.dumps(config))
@@ -99,16 +124,45 @@ def running(tmp_path, nowhere):
     with ExitStack() as stack:
         provider = StandIn()
         stack.callback(provider.stop)
-        listen = dict.fromkeys(["proxy", "admin", "status"], "127.0.0.1:0")
+        server = Peer(Search)
+        stack.callback(server.stop)
         up = {"url": provider.url, "models": MODELS}
         # More tries than the budget allows, so that some are made and some denied.
         retry = {"attempts": 3, "backoff": "1ms"}
         gone = {"url": f"http://{nowhere}", "retry": retry, "breaker": {"mode": "off"}}
-        proxy = Proxy(tmp_path, up, {"listen": listen, "upstreams": {"up": up, "gone": gone}})
+        upstreams = {"up": up, "gone": gone, "search": {"url": server.url("127.0.0.1")}}
+        proxy = Proxy(tmp_path, up, {"listen": LISTEN, "upstreams": upstreams})
         stack.callback(proxy.kill)
         prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"])
         stack.callback(prometheus.kill)
         yield proxy, prometheus
+
+
+@pytest.fixture
+def hurried(tmp_path):
+    """Starts a sidecar for `Search`, under the shipped rules with their minutes cut to seconds."""
+
+    def shorten(span):
+        seconds = int(span["number"]) * {"m": 1, "h": 60}[span["unit"]]
+        return f"{span['before']}{seconds}s"
+
+    spans = r"(?P<before>\[|offset |for: )(?P<number>\d+)(?P<unit>[mh])\b"
+    rules = tmp_path / "alerts.yaml"
+    rules.write_text(re.sub(spans, shorten, (FILES / "alerts.yaml").read_text()))
+
+    def start(**settings):
+        up = {"url": server.url("127.0.0.1"), **settings}
+        proxy = Proxy(tmp_path, up, {"listen": LISTEN})
+        stack.callback(proxy.kill)
+        prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"], rules)
+        stack.callback(prometheus.kill)
+        wait_until(lambda: prometheus.has_data("fuseline_build_info"), "a scrape")
+        return proxy, prometheus
+
+    with ExitStack() as stack:
+        server = Peer(Search)
+        stack.callback(server.stop)
+        yield start
 
 
 def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running, nowhere):
@@ -152,6 +206,8 @@ def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running, nowher
         for model in ["healthy", "broken", "silent", "limited"]:
             chat(proxy, model)
         chat(proxy, "healthy", "gone")
+        mcp(proxy, "tools/call", "search", name="lookup")
+        mcp(proxy, "tools/list", "search")
         empty.difference_update([each for each in empty if prometheus.has_data(each[1])])
         return not empty
 
@@ -162,7 +218,7 @@ def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running, nowher
         raise
 
     variables = [each for each in DASHBOARD["templating"]["list"] if each["type"] == "query"]
-    expected = {"namespace": ["agents"], "upstream": ["gone", "shared/redis", "up"]}
+    expected = {"namespace": ["agents"], "upstream": ["gone", "search", "shared/redis", "up"]}
     assert [variable["name"] for variable in variables] == list(expected)
     for variable in variables:
         selector, label = variable["query"].removeprefix("label_values(")[:-1].rsplit(", ", 1)
@@ -195,3 +251,42 @@ def test_an_absent_redis_fires_only_its_own_alert_and_is_not_shown_as_calls(runn
         "Pods with the circuit not closed",
         "Openings a minute",
     }
+
+
+@pytest.mark.parametrize("counted", [False, True], ids=["by default", "count_tool_errors"])
+def test_three_errors_from_a_dead_tool_fire_its_alert(hurried, counted):
+    proxy, prometheus = hurried(breaker={"count_tool_errors": counted})
+    for _ in range(3):
+        mcp(proxy, "tools/call", name="weather")
+        mcp(proxy, "tools/call", name="lookup")
+
+    # The alert waits for most of one `wait_until`.
+    waited = 'tool:fuseline_tool_errors:since_success{tool="lookup"} offset 8s == 3'
+    wait_until(lambda: prometheus.has_data(waited), "half of the wait")
+    [alert] = wait_until(lambda: prometheus.firing("FuselineToolReturnsOnlyErrors"), "the alert")
+    assert alert["annotations"]["summary"] == "A tool of up returns only errors"
+    assert alert["annotations"]["description"].startswith("1 tool(s)")
+    assert len(prometheus.get("alerts")["alerts"]) == 1
+
+
+def test_a_route_that_stays_open_fires_only_its_own_alert(hurried):
+    proxy, prometheus = hurried()
+    for _ in range(5):
+        mcp(proxy, "tools/list")
+    [alert] = wait_until(lambda: prometheus.firing("FuselineRouteOpen"), "the alert")
+    assert alert["annotations"]["summary"] == "A route of up stays open"
+    assert len(prometheus.get("alerts")["alerts"]) == 1
+    assert prometheus.has_data('fuseline_route_state{route="tools/list", state="open"} == 1')
+
+
+def test_an_upstream_that_stays_unreachable_is_critical_though_it_opens_once(hurried, nowhere):
+    proxy, prometheus = hurried(url=f"http://{nowhere}")
+
+    def fires():
+        mcp(proxy, "tools/call", name="weather")
+        return prometheus.firing("FuselineUpstreamUnreachable")
+
+    [alert] = wait_until(fires, "the alert")
+    assert alert["labels"]["severity"] == "critical"
+    assert alert["annotations"]["summary"] == "up cannot be reached"
+    assert proxy.metric("fuseline_circuit_breaker_open_total") == 1

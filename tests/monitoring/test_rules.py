@@ -15,7 +15,10 @@ STATES = {"c": "closed", "o": "open", "h": "half_open"}
 
 OPEN = "FuselineCircuitOpen"
 REPEATED = "FuselineCircuitOpenedRepeatedly"
+UNREACHABLE = "FuselineUpstreamUnreachable"
 STUCK = "FuselineCircuitStuckHalfOpen"
+ROUTE = "FuselineRouteOpen"
+TOOL_ERRORS = "FuselineToolReturnsOnlyErrors"
 TIMEOUTS = "FuselineTimeoutsFrequent"
 REDIS = "FuselineRedisFallback"
 RELOAD = "FuselineConfigReloadFailed"
@@ -37,20 +40,46 @@ def calls(steps, outcome="neutral", **labels):
     return counter("requests_total", steps, outcome=outcome, **labels)
 
 
-def circuit(states, opened=None, upstream="search", **labels):
-    """A letter of STATES a minute, `-` before the circuit exists, or `!` for a failed scrape."""
-    if opened is None:
-        opened = accumulate(int(now == "o" != before) for before, now in pairwise("c" + states))
+def sampled(name, minutes, values, upstream="search", **labels):
+    """Leaves out the minutes that are `-`, before the circuit exists, or `!`, a failed scrape."""
+    gaps = {"-": "_", "!": "stale"}
+    values = [gaps.get(minute, value) for minute, value in zip(minutes, values, strict=True)]
+    return series(name, values, upstream=upstream, **labels)
 
-    def sampled(name, values, **more):
-        gaps = {"-": "_", "!": "stale"}
-        values = [gaps.get(state, value) for state, value in zip(states, values, strict=True)]
-        return series(name, values, upstream=upstream, **labels, **more)
 
-    found = sampled("circuit_breaker_open_total", opened)
-    for letter, name in STATES.items():
-        found += sampled("circuit_breaker_state", [int(s == letter) for s in states], state=name)
+def gauges(name, states, **labels):
+    found = []
+    for letter, state in STATES.items():
+        found += sampled(name, states, [int(s == letter) for s in states], state=state, **labels)
     return found
+
+
+def openings(states):
+    return accumulate(int(now == "o" != before) for before, now in pairwise("c" + states))
+
+
+def circuit(states, opened=None, **labels):
+    """A letter of STATES a minute, `-` before the circuit exists, or `!` for a failed scrape."""
+    found = sampled("circuit_breaker_open_total", states, opened or openings(states), **labels)
+    return found + gauges("circuit_breaker_state", states, **labels)
+
+
+def route(states, failures=None, name="tools/list", **labels):
+    """As `circuit`. By default it fails once for each opening."""
+    failures = failures or openings(states)
+    found = sampled("route_failures_total", states, failures, route=name, reason="status", **labels)
+    return found + gauges("route_state", states, route=name, **labels)
+
+
+def results(minutes, tool="lookup", each=1, **labels):
+    """A letter a minute: `e` for `isError`, `g` for a good result, `b` for both, `.` for none."""
+
+    def total(letters):
+        return accumulate(each * (minute in letters) for minute in minutes)
+
+    labels["tool"] = tool
+    errors = sampled("tool_errors_total", minutes, total("eb"), **labels)
+    return errors + sampled("requests_total", minutes, total("gb"), outcome="success", **labels)
 
 
 def redis(states, **labels):
@@ -75,7 +104,7 @@ def fleet(size, make):
 def expect(tmp_path):
     def expect(alert, inputs, firing=(), *, until, groups=(("agents", "search"),)):
         """The alert fires once for each group in the minutes `firing`, and in no other."""
-        severity = "critical" if alert == REPEATED else "warning"
+        severity = "critical" if alert in (REPEATED, UNREACHABLE) else "warning"
         samples = [
             {
                 "labels": f'ALERTS{{alertname="{alert}",alertstate="firing",severity="{severity}",'
@@ -121,6 +150,8 @@ def test_each_alert_links_to_its_runbook_section():
 def test_a_healthy_pod_raises_nothing(expect, alert):
     inputs = [
         *circuit("c" * 15),
+        *route("c" * 15),
+        *results("g" * 15),
         *redis("c" * 15),
         *fallbacks([7] * 15),
         *calls([60] * 15, "success"),
@@ -202,6 +233,44 @@ class TestOpenedRepeatedly:
         expect(REPEATED, inputs, [5], until=5)
 
 
+class TestUnreachable:
+    def failures(self, steps, reason="connect", **labels):
+        return counter("circuit_breaker_failures_total", steps, reason=reason, **labels)
+
+    @pytest.mark.parametrize("reason", ["dns", "connect", "tls"])
+    def test_fires_once_for_a_fleet_after_three_minutes_and_resolves(self, expect, reason):
+        def pod(n):
+            failures = self.failures([0, 5] + [1] * 7 + [0] * 8, reason, pod=n)
+            return circuit("c" + "o" * 8 + "c" * 8, pod=n) + failures
+
+        expect(UNREACHABLE, fleet(20, pod), range(4, 14), until=16)
+
+    def test_holds_through_a_lull_in_the_calls(self, expect):
+        inputs = circuit("c" + "o" * 30) + self.failures([0, 5] + [0] * 8 + [1] + [0] * 20)
+        expect(UNREACHABLE, inputs, range(10, 31), until=30)
+
+    def test_a_hold_resolves_it(self, expect):
+        inputs = circuit("c" + "o" * 9) + self.failures([1] * 10) + held(".......xxx")
+        expect(UNREACHABLE, inputs, range(4, 7), until=9)
+
+    @pytest.mark.parametrize(
+        ("states", "opened", "steps", "reason"),
+        [
+            pytest.param("coo" + "c" * 7, None, [0, 5, 1] + [0] * 7, "connect", id="a restart"),
+            pytest.param("c" + "o" * 9, None, [0, 5] + [0] * 8, "connect", id="a long wait"),
+            pytest.param("c" + "o" * 9, range(10), [1] * 10, "connect", id="half-open probes"),
+            pytest.param("c" + "o" * 9, None, [1] * 10, "status", id="an upstream that answers"),
+        ],
+    )
+    def test_stays_quiet(self, expect, states, opened, steps, reason):
+        expect(UNREACHABLE, circuit(states, opened) + self.failures(steps, reason), until=9)
+
+    def test_redis_is_not_an_upstream(self, expect):
+        labels = {"upstream": "shared/redis", "reason": "connect"}
+        failures = series("circuit_breaker_failures_total", range(10), **labels)
+        expect(UNREACHABLE, redis("c" + "o" * 9) + failures, until=9)
+
+
 class TestStuckHalfOpen:
     STATES = "co" + "h" * 13
 
@@ -245,6 +314,113 @@ class TestStuckHalfOpen:
             return circuit(("ooo" * n + "hhhh").ljust(20, "c"), pod=n) + calls([5] * 20, pod=n)
 
         expect(STUCK, fleet(5, pod), until=19)
+
+
+class TestRouteOpen:
+    def test_fires_once_for_a_fleet_after_five_minutes_and_resolves(self, expect):
+        def pod(n):
+            return route("--" + "o" * 8 + "c" * 8, name=f"prompts/get/{n % 3}", pod=n)
+
+        expect(ROUTE, fleet(20, pod), range(7, 15), until=17)
+
+    @pytest.mark.parametrize("states", ["ohohhohhhhhh", "ooo!!ooo!!oo"])
+    def test_holds_through_failed_probes_and_failed_scrapes(self, expect, states):
+        expect(ROUTE, route("c" + states), range(6, 13), until=12)
+
+    def test_sees_probes_that_fail_between_scrapes(self, expect):
+        expect(ROUTE, route("c" + "h" * 9, range(10)), range(6, 10), until=9)
+
+    def test_lets_go_of_a_route_that_nobody_calls(self, expect):
+        expect(ROUTE, route("c" + "o" * 6 + "h" * 64), range(6, 67), until=70)
+
+    @pytest.mark.parametrize(
+        "inputs",
+        [
+            pytest.param(route("-ooo" + "c" * 11), id="a short outage"),
+            pytest.param(route("-o" + "h" * 13), id="one opening and no more calls"),
+            pytest.param(route("c" * 15, range(15)), id="failures that open nothing"),
+            pytest.param(circuit("c" + "o" * 14), id="an upstream's circuit"),
+        ],
+    )
+    def test_stays_quiet(self, expect, inputs):
+        expect(ROUTE, inputs, until=14)
+
+    @pytest.mark.parametrize("label", ["pod", "name"])
+    def test_pods_and_routes_that_take_turns_do_not_add_up(self, expect, label):
+        def one(n):
+            return route(("ccc" * n + "oooo").ljust(20, "c"), **{label: n + 1})
+
+        expect(ROUTE, fleet(5, one), until=19)
+
+
+class TestToolErrors:
+    def test_fires_once_for_a_fleet_and_resolves_at_a_good_result(self, expect):
+        def pod(n):
+            return results("g" * 5 + "e" * 20 + "ggg", f"tool-{n % 3}", each=60, pod=n)
+
+        expect(TOOL_ERRORS, fleet(20, pod), range(21, 25), until=27)
+
+    @pytest.mark.parametrize("gap", [5, 20, 55])
+    @pytest.mark.parametrize("before", ["-", "g"], ids=["never worked", "used to work"])
+    def test_a_seldom_called_tool_fires_15_minutes_after_its_third_error(self, expect, before, gap):
+        minutes = before * 2 + ("." if before == "g" else "-") * 3 + "e".ljust(gap, ".") * 8
+        firing = range(5 + 2 * gap + 15, len(minutes))
+        expect(TOOL_ERRORS, results(minutes), firing, until=len(minutes) - 1)
+
+    def test_pods_that_each_call_it_once_and_end_add_up(self, expect):
+        inputs = fleet(3, lambda n: results("-" * 5 * n + "e.!", pod=n))
+        expect(TOOL_ERRORS, inputs, range(25, 31), until=30)
+
+    def test_fires_while_count_tool_errors_lets_only_probes_through(self, expect):
+        minutes = "g..eeeee.e..e....e.....e.."
+        inputs = results(minutes) + circuit("c" * 7 + "o" * 19, tool="lookup")
+        inputs += calls([int(minute == "e") for minute in minutes], "failure", tool="lookup")
+        inputs += calls([0] * 7 + [9] * 19, "rejected", tool="lookup")
+        expect(TOOL_ERRORS, inputs, range(20, 26), until=25)
+
+    def test_another_tools_good_results_do_not_hide_it(self, expect):
+        inputs = results("e" * 20) + results("g" * 20, "weather", each=600)
+        expect(TOOL_ERRORS, inputs, range(17, 20), until=19)
+
+    def test_holds_through_a_failed_scrape(self, expect):
+        expect(TOOL_ERRORS, results("g.." + "e" * 19 + "!!!eee"), range(20, 28), until=27)
+
+    def test_counts_afresh_after_a_restart(self, expect):
+        labels = {"upstream": "search", "tool": "lookup"}
+        inputs = series("tool_errors_total", [90] * 3 + list(range(1, 21)), **labels)
+        inputs += series("requests_total", [7, 8, 9] + [0] * 20, outcome="success", **labels)
+        expect(TOOL_ERRORS, inputs, range(20, 23), until=22)
+
+    def test_lets_go_of_a_tool_that_nobody_calls(self, expect):
+        expect(TOOL_ERRORS, results("eee" + "." * 68), range(17, 62), until=70)
+
+    @pytest.mark.parametrize(
+        "inputs",
+        [
+            pytest.param(results("-e" + "." * 38), id="one error"),
+            pytest.param(results("g...e....e" + "." * 30), id="two errors"),
+            pytest.param(results("b" * 40, each=60), id="half are good"),
+            pytest.param(results("eeeeeeeeeg" * 4), id="a tenth are good"),
+            pytest.param(results("e..e..g..." * 3 + "e..e" + "." * 26), id="strays add up"),
+            pytest.param(results("e" * 12 + "g" * 28, each=60), id="a short outage"),
+            pytest.param(results("e" * 40) + results("g" * 40, pod=1), id="good in another pod"),
+            pytest.param(
+                results("e" * 25) + results("-" * 12 + "g.!", pod=1), id="a new pod's only call"
+            ),
+            pytest.param(fleet(5, lambda n: results("e" + "." * 39, f"t{n}")), id="several tools"),
+        ],
+    )
+    def test_stays_quiet(self, expect, inputs):
+        minutes = len(inputs[0]["values"].split())
+        expect(TOOL_ERRORS, inputs, until=minutes - 1)
+
+    def test_old_errors_do_not_count_after_a_night_with_no_calls(self, expect):
+        minutes = "bbbbb" + "." * 400 + "e" + "." * 20
+        expect(TOOL_ERRORS, results(minutes), until=len(minutes) - 1)
+
+    def test_tools_that_take_turns_do_not_add_up(self, expect):
+        inputs = fleet(4, lambda n: results(("g" * 8 * n + "e" * 14).ljust(40, "g"), f"t{n}"))
+        expect(TOOL_ERRORS, inputs, until=39)
 
 
 class TestTimeouts:

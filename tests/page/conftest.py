@@ -1,4 +1,5 @@
 import shutil
+import socket
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -41,6 +42,14 @@ def sidecar(tmp_path, flags):
     yield sidecar
     sidecar.kill()
     server.stop()
+
+
+@pytest.fixture
+def nowhere():
+    """A loopback URL that refuses connections, and that nothing else can take."""
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{unused.getsockname()[1]}"
 
 
 @pytest.fixture

@@ -4,6 +4,9 @@ import re
 
 import pytest
 from playwright.sync_api import expect
+from sidecar import THRESHOLD
+
+from support.process import wait_until
 
 LOOKUP = "up/tool/lookup"
 
@@ -39,6 +42,90 @@ def test_a_circuit_opens_without_a_reload_and_the_button_resets_it(page, sidecar
     button(page, "Reset", LOOKUP).click()
     expect(state(page, LOOKUP)).to_have_text("Closed")
     assert sidecar.call("lookup")
+
+
+def test_the_last_failure_is_in_words_that_the_filter_matches(page, sidecar):
+    sidecar.call("weather")
+    sidecar.trip("lookup")
+    sidecar.wait_for_circuit(LOOKUP, state="OPEN")
+    text = sidecar.health()["breakers"][LOOKUP]["last_failure_text"]
+    expect(row(page, LOOKUP).locator(".why")).to_have_text(text)
+    expect(row(page, "up/tool/weather").locator(".failure")).to_have_text("")
+
+    page.get_by_label("Filter").fill(text)
+    expect(names(page)).to_have_text(["up", "lookup"])
+
+
+def test_tool_errors_are_counted_while_the_circuit_stays_closed(page, sidecar):
+    sidecar.call("weather")
+    for _ in range(3):
+        assert sidecar.call("lookup", is_error=True)
+    expect(page.get_by_role("columnheader", name="Tool errors")).to_be_visible()
+    expect(names(page)).to_have_text(["up", "lookup", "weather"])
+    expect(page.locator("tbody .tool-errors")).to_have_text(["", "3", "0"])
+    expect(state(page, LOOKUP)).to_have_text("Closed")
+
+
+def test_a_circuit_that_refuses_only_some_requests_says_so(page, sidecar):
+    sidecar.probe_early()
+    sidecar.trip("lookup")
+    for city in ["Oslo", "Lima"]:
+        sidecar.call("weather", fail=True, city=city)
+    expect(row(page, LOOKUP).locator(".scope")).to_have_text("refuses only 1 request")
+    expect(row(page, "up/tool/weather").locator(".scope")).to_have_text("refuses only 2 requests")
+
+    sidecar.call("lookup", fail=True, city="Oslo")
+    expect(row(page, LOOKUP).locator(".scope")).to_have_text("")
+    expect(state(page, LOOKUP)).to_have_text("Open")
+
+
+def test_an_early_probe_is_shown_as_due_and_then_as_waited_for(page, sidecar):
+    sidecar.probe_early()
+    sidecar.trip("lookup")
+    next_probe = row(page, LOOKUP).locator(".next")
+    expect(next_probe).to_have_text("early probe due")
+
+    def waits():
+        # Each failed probe doubles the wait, until it spans one of the page's refreshes.
+        sidecar.call("lookup", fail=True)
+        return re.fullmatch(r"early probe in \d+ s", next_probe.text_content())
+
+    wait_until(waits, "the wait for an early probe")
+    assert sidecar.call("lookup")
+    expect(next_probe).to_have_text("")
+
+
+def test_an_unreachable_upstream_is_shown_as_reconnecting(page, sidecar, nowhere):
+    sidecar.probe_early(url=nowhere)
+    sidecar.trip("lookup")
+    expect(state(page, "up")).to_have_text("Open")
+    expect(row(page, "up").locator(".next")).to_contain_text("reconnecting")
+
+
+@pytest.mark.parametrize(
+    ("route", "send"),
+    [
+        ("tools/list", lambda sidecar, fail: sidecar.call("", fail, "tools/list")),
+        ("prompts/get/a:b/*", lambda sidecar, fail: sidecar.call("a:b/*", fail, "prompts/get")),
+        ("GET:/files/*", lambda sidecar, fail: sidecar.download("/files/12345", fail)),
+    ],
+)
+def test_a_route_is_listed_under_its_upstream_and_obeys_the_buttons(page, sidecar, route, send):
+    circuit = f"up/route/{route}"
+    assert sidecar.call("lookup")
+    for _ in range(THRESHOLD):
+        send(sidecar, fail=True)
+    expect(state(page, circuit)).to_have_text("Open")
+    expect(names(page)).to_have_text(["up", route, "lookup"])
+    expect(row(page, circuit).locator(".kind")).to_have_text("route")
+    expect(row(page, "up").locator(".rate")).not_to_have_text("")
+    expect(row(page, circuit).locator(".rate")).to_have_text("")
+    assert not send(sidecar, fail=False)
+
+    for action, shown in [("Close", "Closed"), ("Open", "Open"), ("Reset", "Closed")]:
+        button(page, action, circuit).click()
+        expect(state(page, circuit)).to_have_text(shown)
+        assert send(sidecar, fail=False) == (shown == "Closed")
 
 
 def test_holds_last_for_the_chosen_time(page, sidecar):
@@ -153,7 +240,7 @@ def test_control_asks_for_the_token(page, sidecar, errors):
     assert re.search("status of 40[13]", errors.pop())
 
 
-@pytest.mark.parametrize("width", [400, 1100, 1280])
+@pytest.mark.parametrize("width", [400, 1100, 1190, 1280])
 def test_a_long_name_needs_no_sideways_scrolling(page, sidecar, width):
     page.set_viewport_size({"width": width, "height": 800})
     sidecar.trip("a_long_name" * 9)

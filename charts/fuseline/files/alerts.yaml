@@ -74,8 +74,41 @@ groups:
           summary: A circuit of {{ $labels.upstream }} keeps opening
           description: >-
             One pod's circuit for {{ $labels.upstream }}, or for one of its tools or models, opened
-            {{ $value }} times in the last hour, failed probes included.
+            {{ $value }} times in the last hour, failed half-open probes included.
           runbook_url: docs/alerts.md#fuselinecircuitopenedrepeatedly
+
+      # With early probes, the circuit of an upstream that cannot be reached opens once and stays open,
+      # so the alert above never sees that outage. Its mark is calls that fail to connect meanwhile.
+      - record: circuit:fuseline_unreachable:3m
+        expr: |
+          group without (reason) (
+            increase(fuseline_circuit_breaker_failures_total{reason=~"dns|connect|tls", upstream!="shared/redis"}[3m]) > 0
+          )
+          and ignoring (state)
+          min_over_time(fuseline_circuit_breaker_state{state="open"}[3m]) == 1
+          and ignoring (state)
+          fuseline_circuit_breaker_state{state="open"} offset 3m == 1
+          unless
+          changes(fuseline_circuit_breaker_open_total[3m]) > 0
+
+      - alert: FuselineUpstreamUnreachable
+        # The hour bridges lulls in the calls.
+        expr: |
+          count by (namespace, upstream) (
+            max_over_time(circuit:fuseline_unreachable:3m[1h])
+            and ignoring (state)
+            max_over_time(fuseline_circuit_breaker_state{state="open"}[5m]) == 1
+            unless
+            last_over_time(fuseline_circuit_breaker_held[3m])
+          )
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.upstream }} cannot be reached"
+          description: >-
+            {{ $value }} pod(s) have been unable to connect to {{ $labels.upstream }} for over three
+            minutes, while calls arrived.
+          runbook_url: docs/alerts.md#fuselineupstreamunreachable
 
       # A call is counted on its narrowest circuit, so an upstream's own circuit looks at all of
       # them. Calls that another circuit refused never reached this one. The offset keeps a circuit
@@ -136,6 +169,98 @@ groups:
             In {{ $value }} pod(s), calls to {{ $labels.upstream }} have neither closed nor reopened
             a half-open circuit for over five minutes.
           runbook_url: docs/alerts.md#fuselinecircuitstuckhalfopen
+
+      # A route that opens once and is then left alone turns half-open and refuses nothing, so it must
+      # still be open, or fail a probe, after five minutes without closing. The offset keeps a series
+      # that is younger than the window from filling it.
+      - record: route:fuseline_still_open:5m
+        expr: |
+          group without (state, reason) (
+            fuseline_route_state{state="open"} == 1
+            or
+            increase(fuseline_route_failures_total[2m]) > 0
+          )
+          and ignoring (state)
+          max_over_time(fuseline_route_state{state="closed"}[5m]) == 0
+          and ignoring (state)
+          last_over_time(fuseline_route_state{state="closed"}[3m] offset 5m) == 0
+
+      - alert: FuselineRouteOpen
+        # As for any circuit, half-open keeps the alert up for an hour.
+        expr: |
+          count by (namespace, upstream) (
+            group by (namespace, upstream, instance) (
+              max_over_time(route:fuseline_still_open:5m[1h])
+              and ignoring (state)
+              min_over_time(fuseline_route_state{state="closed"}[5m]) == 0
+            )
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: A route of {{ $labels.upstream }} stays open
+          description: >-
+            In {{ $value }} pod(s), the circuit of a route of {{ $labels.upstream }}, such as
+            tools/list, has not closed for over five minutes. It blocks no tool or model.
+          runbook_url: docs/alerts.md#fuselinerouteopen
+
+      # A tool is judged across the fleet, since each pod may call it only once. Its errors are counted
+      # from its last good result and not over a window, which would be too short for a tool that is
+      # seldom called or too long for a busy one. Not increase(), which misses the call that made the series.
+      - record: circuit:fuseline_tool_errors:at_last_success
+        expr: |
+          last_over_time(fuseline_tool_errors_total[6h])
+          and on (namespace, upstream, tool)
+          (
+            fuseline_requests_total{outcome="success", tool!=""} > 0
+            unless
+            fuseline_requests_total{outcome="success", tool!=""}
+            == last_over_time(fuseline_requests_total{outcome="success", tool!=""}[1h] offset 2m)
+          )
+
+      # With no good result in six hours, the count begins six hours ago. A counter that is younger
+      # than that, or that a restart has lowered, counts in full.
+      - record: tool:fuseline_tool_errors:since_success
+        expr: |
+          sum by (namespace, upstream, tool) (
+            (
+              last_over_time(fuseline_tool_errors_total[6h])
+              - last_over_time(circuit:fuseline_tool_errors:at_last_success[6h])
+            ) >= 0
+            or
+            (
+              last_over_time(fuseline_tool_errors_total[6h])
+              - last_over_time(fuseline_tool_errors_total[1h] offset 6h)
+            ) >= 0
+            or
+            last_over_time(fuseline_tool_errors_total[6h])
+          )
+
+      - alert: FuselineToolReturnsOnlyErrors
+        # Not `for: 15m`, which tools that each fail briefly would satisfy between them. It needs an
+        # error in the last hour, as a tool that nobody calls never gives a good result.
+        expr: |
+          count by (namespace, upstream) (
+            min_over_time(tool:fuseline_tool_errors:since_success[15m]) >= 3
+            and
+            tool:fuseline_tool_errors:since_success offset 15m >= 3
+            and on (namespace, upstream, tool)
+            (
+              last_over_time(fuseline_tool_errors_total[1h]) > 0
+              unless
+              last_over_time(fuseline_tool_errors_total[1h])
+              == last_over_time(fuseline_tool_errors_total[1h] offset 1h)
+            )
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: A tool of {{ $labels.upstream }} returns only errors
+          description: >-
+            {{ $value }} tool(s) of {{ $labels.upstream }} answered with isError at least three times
+            in a row, and have given no good result for over 15 minutes. That opens no circuit
+            unless count_tool_errors is set.
+          runbook_url: docs/alerts.md#fuselinetoolreturnsonlyerrors
 
       - alert: FuselineTimeoutsFrequent
         # Refused calls cannot time out, and would hide the share of those that did.
