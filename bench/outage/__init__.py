@@ -1,1 +1,1 @@
-"""One agent workload, run directly, through Envoy and through Fuseline, under five faults."""
+"""An agent's calls, made directly, through Envoy and through Fuseline, while servers fail."""

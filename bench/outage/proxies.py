@@ -1,4 +1,4 @@
-"""Envoy and Fuseline, configured alike, each with one worker on a free loopback port."""
+"""Envoy and Fuseline, each on a free loopback port, with scaled-down or built-in settings."""
 
 import json
 import os
@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,9 +24,27 @@ STARTUP_TIMEOUT = 20.0
 Json = dict[str, object]
 
 
-def fuseline_config(ports: dict[str, int]) -> Json:
+@dataclass(frozen=True)
+class Timeouts:
+    connect: float
+    tool: float
+    model: float
+
+
+SCALED_DOWN = Timeouts(PROXY_TIMEOUT, PROXY_TIMEOUT, PROXY_TIMEOUT)
+# Fuseline's own, given to Envoy so that neither cuts a call that the other would wait for.
+BUILT_IN = Timeouts(connect=5, tool=60, model=600)
+
+
+def built_in_config(ports: dict[str, int]) -> Json:
     return {
         "listen": {"proxy": "127.0.0.1:0", "admin": "127.0.0.1:0"},
+        "upstreams": {name: {"url": f"http://127.0.0.1:{port}"} for name, port in ports.items()},
+    }
+
+
+def scaled_down_config(ports: dict[str, int]) -> Json:
+    return built_in_config(ports) | {
         "workers": 1,
         "defaults": {
             "timeouts": {"connect": PROXY_TIMEOUT, "request": PROXY_TIMEOUT},
@@ -35,7 +54,6 @@ def fuseline_config(ports: dict[str, int]) -> Json:
                 "backoff_multiplier": 1,
             },
         },
-        "upstreams": {name: {"url": f"http://127.0.0.1:{port}"} for name, port in ports.items()},
     }
 
 
@@ -43,11 +61,11 @@ def loopback(port: int) -> Json:
     return {"socket_address": {"address": "127.0.0.1", "port_value": port}}
 
 
-def envoy_cluster(name: str, port: int) -> Json:
+def envoy_cluster(name: str, port: int, timeouts: Timeouts) -> Json:
     endpoints = [{"lb_endpoints": [{"endpoint": {"address": loopback(port)}}]}]
     return {
         "name": name,
-        "connect_timeout": f"{PROXY_TIMEOUT}s",
+        "connect_timeout": f"{timeouts.connect}s",
         "load_assignment": {"cluster_name": name, "endpoints": endpoints},
         "common_lb_config": {
             # In panic Envoy would keep calling a cluster's only host after ejecting it.
@@ -67,8 +85,8 @@ def envoy_cluster(name: str, port: int) -> Json:
     }
 
 
-def envoy_route(name: str) -> Json:
-    timeout = f"{PROXY_TIMEOUT}s"
+def envoy_route(name: str, timeouts: Timeouts) -> Json:
+    timeout = f"{timeouts.model if name == LLM else timeouts.tool}s"
     action: Json = {"cluster": name, "timeout": timeout}
     if name == LLM:
         # Like Fuseline's deadlines, these spare a stream that keeps delivering.
@@ -77,8 +95,8 @@ def envoy_route(name: str) -> Json:
     return {"match": {"prefix": f"/{name}/"}, "route": action}
 
 
-def envoy_config(ports: dict[str, int]) -> Json:
-    routes = [envoy_route(name) for name in ports]
+def envoy_config(ports: dict[str, int], timeouts: Timeouts) -> Json:
+    routes = [envoy_route(name, timeouts) for name in ports]
     router = {"@type": f"{FILTERS}.http.router.v3.Router"}
     manager = {
         "@type": f"{FILTERS}.network.http_connection_manager.v3.HttpConnectionManager",
@@ -93,7 +111,7 @@ def envoy_config(ports: dict[str, int]) -> Json:
         "admin": {"address": loopback(0)},
         "static_resources": {
             "listeners": [{"name": "outage", "address": loopback(0), "filter_chains": [chain]}],
-            "clusters": [envoy_cluster(name, port) for name, port in ports.items()],
+            "clusters": [envoy_cluster(name, port, timeouts) for name, port in ports.items()],
         },
     }
 
@@ -123,17 +141,17 @@ def running(command: list[str], config: Json, ready: str) -> Iterator[str]:
 
 
 @contextmanager
-def fuseline(ports: dict[str, int]) -> Iterator[int]:
+def fuseline(config: Json) -> Iterator[int]:
     command = [FUSELINE, "run", "--log-format", "json", "--config"]
     listening = r'"proxy": ?"127\.0\.0\.1:(\d+)"'
-    with running(command, fuseline_config(ports), listening) as log:
+    with running(command, config, listening) as log:
         yield int(re.findall(listening, log)[0])
 
 
 @contextmanager
-def envoy(ports: dict[str, int]) -> Iterator[int]:
+def envoy(config: Json) -> Iterator[int]:
     command = [ENVOY, "--concurrency", "1", "--disable-hot-restart", "--config-path"]
-    with running(command, envoy_config(ports), "starting main dispatch loop") as log:
+    with running(command, config, "starting main dispatch loop") as log:
         address = re.findall(r"admin address: (\S+)", log)[0]
         with closing(HTTPConnection(address, timeout=STARTUP_TIMEOUT)) as admin:
             admin.request("GET", "/listeners")

@@ -51,6 +51,10 @@ def spread(figures: Sequence[float], digits: int = 0) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
+def row(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
 def table(runs: Runs) -> list[str]:
     lines = [
         "| Fault | Route | Waiting, all calls (s) | Waiting, failed calls (s) "
@@ -68,7 +72,7 @@ def table(runs: Runs) -> list[str]:
             spread([s.refused_during for s in scores]),
             spread([s.refused_after for s in scores]),
         ]
-        lines.append(f"| {' | '.join(cells)} |")
+        lines.append(row(*cells))
     return lines
 
 

@@ -26,9 +26,12 @@ def reply(status: HTTPStatus, call: Call, **fields: object) -> bytes:
     return head(status, "content-type: application/json", f"content-length: {len(body)}") + body
 
 
-def event(data: str) -> bytes:
-    payload = f"data: {data}\n\n".encode()
+def chunk(payload: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(payload), payload)
+
+
+def event(data: str) -> bytes:
+    return chunk(f"data: {data}\n\n".encode())
 
 
 def delta(finish_reason: str | None = None, **fields: str) -> bytes:
@@ -40,6 +43,12 @@ STREAM_START = head(
     HTTPStatus.OK, "content-type: text/event-stream", "transfer-encoding: chunked"
 ) + delta(role="assistant")
 STREAM_END = delta(content=ANSWER) + delta("stop") + event("[DONE]") + b"0\r\n\r\n"
+
+
+def reset(writer: asyncio.StreamWriter) -> None:
+    no_linger = struct.pack("ii", 1, 0)
+    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
+    writer.close()
 
 
 async def succeed(call: Call, writer: asyncio.StreamWriter) -> None:
@@ -59,9 +68,7 @@ async def fail(
 ) -> None:
     match symptom:
         case Symptom.RESET:
-            no_linger = struct.pack("ii", 1, 0)
-            connection = writer.get_extra_info("socket")
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
+            reset(writer)
         case Symptom.SILENCE:
             await reader.read()
         case Symptom.STALL:

@@ -1,0 +1,1 @@
+"""Mixed traffic in real time, against Fuseline's built-in settings."""
