@@ -10,7 +10,7 @@ KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m py
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
 
-.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-capture test-cluster soak fuzz coverage bench lint verify
+.PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-frameworks test-models test-capture test-cluster soak fuzz coverage bench lint verify
 # The targets share .tools/ and target/.
 .NOTPARALLEL:
 
@@ -30,7 +30,7 @@ manifests:
 	@scripts/tool helm
 	python3 scripts/manifests.py
 
-test: test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page
+test: test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-frameworks
 
 test-rust:
 	@scripts/tool cmake promtool redis-server
@@ -74,6 +74,17 @@ test-page:
 	@scripts/tool chromium python-page
 	$(BUILD_BIN)
 	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-page/bin/python -m pytest tests/page $(PYTEST_ARGS)
+
+test-frameworks:
+	@scripts/tool python-clients python-frameworks
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/frameworks $(PYTEST_ARGS)
+
+# Needs micromamba, so it is not a part of `make test`.
+test-models:
+	@scripts/tool ollama llama-server smollm2 python-clients
+	$(BUILD_BIN)
+	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/models $(PYTEST_ARGS)
 
 # Needs root, nftables and iproute2. Its firewall rules stay in network namespaces of its own.
 test-capture:
