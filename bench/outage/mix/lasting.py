@@ -5,7 +5,7 @@ import asyncio
 from ..report import DIRECT, ROUTES, row
 from ..workload import CALLS_PER_SECOND, MIX
 from .calls import Call, Kind
-from .rig import Record, play_all
+from .rig import Record, play_all, punctuality
 from .schedule import Mix, Outage, Plan, Symptom
 
 # Healthy time first, so that the proxies have seen every tool and model work.
@@ -58,4 +58,4 @@ def render(records: list[Record]) -> str:
             counts = (early, len(times), len(reached) - len(times))
             title = record.plan.title if route == DIRECT else ""
             lines.append(row(title, route, *(f"{count:,}" for count in counts)))
-    return "\n".join(lines)
+    return "\n".join([*lines, "", punctuality(records)])

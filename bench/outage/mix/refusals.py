@@ -11,7 +11,7 @@ from ..report import DIRECT, ENVOY, FUSELINE, row
 from ..workload import CALLS_PER_SECOND, MIX
 from .calls import Kind
 from .causes import FalseRefusal, blip_met, false_refusals
-from .rig import Record, play_all
+from .rig import Record, play_all, punctuality
 from .schedule import FULL_RUN, Mix, Outage, Plan, Symptom
 
 # Healthy calls interrupt a run of failures, so a quiet sidecar opens on mistakes that a busy one
@@ -140,17 +140,11 @@ def describe(route: str, refusal: FalseRefusal) -> str:
 
 def summary(records: list[Record]) -> str:
     kinds = Counter(call.kind for record in records for call in record.plan.calls)
-    delays = sorted(
-        attempts[0].began - call.at
-        for record in records
-        for call, attempts in zip(record.plan.calls, record.attempts[DIRECT], strict=True)
-    )
     return (
         f"Each route had {sum(len(record.plan.outages) for record in records)} blips and "
         f"{kinds.total():,} calls in {records[0].plan.duration:g} s "
         f"({'; '.join(f'{kind.value}: {kinds[kind]:,}' for kind in Kind)}). "
-        f"99% of the calls began within {delays[len(delays) * 99 // 100] * 1000:.0f} ms of their "
-        f"time, and all within {delays[-1] * 1000:.0f} ms."
+        f"{punctuality(records)}"
     )
 
 

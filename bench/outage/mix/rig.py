@@ -1,6 +1,7 @@
 """Plays plans side by side. Each route of each plan has its own servers and its own proxy."""
 
 import asyncio
+import gc
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
@@ -11,6 +12,10 @@ from .calls import Call
 from .client import Attempt, make
 from .schedule import Plan
 from .server import Clock, Server
+
+RARE_FULL_COLLECTIONS = (700, 10, 1_000_000)
+# Seconds. Calls that begin later than this miss much of the blip that they were meant to meet.
+MOST_DELAY = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,25 @@ async def play_all(plans: list[Plan]) -> list[Record]:
         copies = [
             {route: await set_up(stack, plan, route, clock) for route in ROUTES} for plan in plans
         ]
+        # A full collection of the run's records would pause every client and server at once.
+        gc.set_threshold(*RARE_FULL_COLLECTIONS)
         clock.restart()
         return await asyncio.gather(
             *(play(plan, routes, clock) for plan, routes in zip(plans, copies, strict=True))
         )
+
+
+def punctuality(records: list[Record]) -> str:
+    delays = sorted(
+        attempts[0].began - call.at
+        for record in records
+        for call, attempts in zip(record.plan.calls, record.attempts[DIRECT], strict=True)
+    )
+    usual = delays[len(delays) * 99 // 100]
+    text = (
+        f"99% of the calls began within {usual * 1000:.0f} ms of their time, and all within "
+        f"{delays[-1] * 1000:.0f} ms."
+    )
+    if usual > MOST_DELAY:
+        return f"{text} **The machine was overloaded, so these figures are unsound.**"
+    return text

@@ -30,7 +30,9 @@ class Clock:
         return time.monotonic() - self._began
 
     async def until(self, at: float) -> None:
-        await asyncio.sleep(at - self.now())
+        # Even a sleep of no length costs a turn of the loop, so a late caller would never catch up.
+        if (wait := at - self.now()) > 0:
+            await asyncio.sleep(wait)
 
 
 def head(reply: Reply, framing: str) -> bytes:
