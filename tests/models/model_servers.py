@@ -1,7 +1,9 @@
 """Ollama and llama.cpp, serving one small model on loopback."""
 
+import os
 import re
 import subprocess
+from contextlib import contextmanager
 from urllib.request import urlopen
 
 from support.process import PATIENCE, TOOLS, Process, wait_until
@@ -112,8 +114,31 @@ class Ollama(ModelServer):
 
 
 class LlamaCpp(ModelServer):
+    def __init__(self, home):
+        super().__init__(home)
+        self.weights = home / f"gguf/{MODEL}.gguf"
+
     def models(self):
-        return ["--model", self.home / f"gguf/{MODEL}.gguf", "--alias", MODEL]
+        return ["--model", self.weights, "--alias", MODEL]
+
+    @contextmanager
+    def loading(self):
+        """Listens and answers 503 for as long as a test needs, as it does with a large model.
+
+        The small one loads too quickly to be caught at it, so this server reads a silent pipe.
+        """
+        self.stop()
+        weights = self.weights
+        self.weights = self.home / "silent.gguf"
+        os.mkfifo(self.weights)
+        try:
+            self.launch()
+            wait_until(lambda: "loading model" in self.process.output(), "the server to listen")
+            yield
+        finally:
+            self.stop()
+            self.weights.unlink()
+            self.weights = weights
 
     def command(self):
         command = [tool("bin/llama-server"), *self.models(), "--chat-template", "chatml"]
