@@ -130,8 +130,8 @@ class Pod(Proxy):
         return Counter({reason: int(self.metric(FALLBACKS, reason=reason)) for reason in reasons})
 
 
-def exchange(connection, path, method="GET", headers=None):
-    connection.request(method, path, headers=headers or {})
+def exchange(connection, path, method="GET", headers=None, body=None):
+    connection.request(method, path, body, headers or {})
     response = connection.getresponse()
     response.read()
     return response
@@ -155,6 +155,7 @@ def statuses(pods, path, each):
 
 @dataclass
 class Call:
+    pod: Pod
     sent: float
     answered: float
     status: int | str
@@ -163,7 +164,8 @@ class Call:
 class Load:
     """One caller for each entry of `pods`, which rests for `pause` seconds between calls."""
 
-    def __init__(self, pods, path, pause):
+    def __init__(self, pods, path, pause, send):
+        self._send = send
         self._ending = threading.Event()
         self._logs = [[] for _ in pods]
         self._callers = [
@@ -178,11 +180,11 @@ class Load:
             while not self._ending.wait(pause):
                 sent = time.monotonic()
                 try:
-                    status = exchange(connection, path).status
+                    status = self._send(connection, path).status
                 except Exception as error:
                     status = repr(error)
                     connection.close()
-                log.append(Call(sent, time.monotonic(), status))
+                log.append(Call(pod, sent, time.monotonic(), status))
 
     def calls(self):
         return [call for log in self._logs for call in log]
@@ -240,9 +242,9 @@ class Rig:
         assert survived, "the proxy exited"
 
     @contextmanager
-    def load(self, pods, path, pause, gated=None):
+    def load(self, pods, path, pause, gated=None, send=exchange):
         """Calls that wait at the `gated` upstream are let go at the end."""
-        load = Load(pods, path, pause)
+        load = Load(pods, path, pause, send)
 
         def ended():
             if gated:

@@ -12,6 +12,8 @@ from rig import statuses, wait_for_all
 from support.process import wait_until
 
 THRESHOLD = 5
+# Writing the wait turns early probes off, so an open circuit refuses every request.
+FIXED_WAIT = {"recovery_timeout": "60s"}
 with_and_without = pytest.mark.parametrize("mode", ["shared", "alone"])
 
 
@@ -40,7 +42,7 @@ def trip(pod, name):
 @with_and_without
 def test_calls_that_reach_a_failing_upstream(rig, figure, mode):
     names = ["one", "even", *(f"random{seed}" for seed in range(3))]
-    upstream, pods = start(rig, mode, names)
+    upstream, pods = start(rig, mode, names, breaker=FIXED_WAIT)
 
     def count(name, order):
         before, refused = len(upstream.requests), set()
@@ -75,7 +77,7 @@ def test_calls_that_reach_a_failing_upstream(rig, figure, mode):
 
 def test_an_opening_spreads_to_pods_that_saw_no_failure(rig, figure):
     unused, working = ([f"{kind}{n}" for n in range(5)] for kind in ("unused", "working"))
-    upstream, pods = start(rig, "shared", unused + working)
+    upstream, pods = start(rig, "shared", unused + working, breaker=FIXED_WAIT)
     for name in working:
         assert statuses(pods, f"/{name}/work", 1) == {200: 10}
 
