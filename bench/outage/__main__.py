@@ -1,6 +1,7 @@
 """Compares a direct client, Envoy and Fuseline. Fails if Fuseline refuses too many good calls."""
 
 import argparse
+import resource
 import shutil
 import signal
 import sys
@@ -37,10 +38,14 @@ def main() -> None:
         sys.exit("envoy is not on PATH: run scripts/tool envoy, and add .tools/bin to PATH")
     # Unwinding stops the proxies, which the default action would leave running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Both ends of every call are in this process, and a silent server keeps them all open.
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
     missed = []
     if "refusals" in parts:
-        records = refusals.run(seeds, duration)
+        # One seed after another, since all at once need most of a core to stay on schedule.
+        records = [record for seed in seeds for record in refusals.run(seed, duration)]
         print(refusals.render(records, options.each), end="\n\n", flush=True)
         missed = refusals.missed_targets(records)
     if "lasting" in parts:

@@ -11,11 +11,14 @@ from .schedule import Mix, Outage, Plan, Symptom
 # Healthy time first, so that the proxies have seen every tool and model work.
 OUTAGE_BEGINS = 10.0
 FIRST_MINUTE_ENDS = OUTAGE_BEGINS + 60
+# Long enough for the first probe that is not an early one, a minute after a circuit opens.
+LONGEST_RUN = OUTAGE_BEGINS + 120
 # The outage outlasts the retries of the run's last calls.
 AFTER_THE_RUN = 5.0
 
 
 def run(seed: int, duration: float) -> list[Record]:
+    duration = min(duration, LONGEST_RUN)
     calls = Mix(f"Lasting outage, seed {seed}").calls(CALLS_PER_SECOND, duration)
     plans = []
     for symptom in Symptom:

@@ -5,7 +5,6 @@ import random
 import sys
 from collections import Counter
 from dataclasses import dataclass
-from itertools import cycle
 
 from ..report import DIRECT, ENVOY, FUSELINE, row
 from ..workload import CALLS_PER_SECOND, MIX
@@ -52,20 +51,18 @@ def blips(seed: str, first_symptom: int, duration: float) -> dict[str, Outage]:
     return outages
 
 
-def plans(seeds: list[int], duration: float) -> list[Plan]:
+def plans(seed: int, duration: float) -> list[Plan]:
     drawn = []
     for case in CASES:
-        turns = cycle(range(len(BLIP_SYMPTOMS)))
         for copy, rate in enumerate(case.rates, 1):
-            for seed in seeds:
-                title = f"{case.title}, seed {seed}, copy {copy}"
-                outages = blips(f"{title}, blips", next(turns), duration) if case.has_blips else {}
-                drawn.append(Plan(title, rate, duration, Mix(title).calls(rate, duration), outages))
+            title = f"{case.title}, seed {seed}, copy {copy}"
+            outages = blips(f"{title}, blips", seed, duration) if case.has_blips else {}
+            drawn.append(Plan(title, rate, duration, Mix(title).calls(rate, duration), outages))
     return drawn
 
 
-def run(seeds: list[int], duration: float) -> list[Record]:
-    records = asyncio.run(play_all(plans(seeds, duration)))
+def run(seed: int, duration: float) -> list[Record]:
+    records = asyncio.run(play_all(plans(seed, duration)))
     for record in records:
         for call, attempts in zip(record.plan.calls, record.attempts[DIRECT], strict=True):
             last = attempts[-1]
