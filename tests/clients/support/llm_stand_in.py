@@ -64,12 +64,15 @@ class Handler(BaseHTTPRequestHandler):
         if data:
             self.wfile.write(b"%x\r\n%s\r\n" % (len(data), data))
 
-    def stream(self, api, model):
+    def begin_stream(self, api):
         self.send_response(200)
         self.send_header("content-type", api.content_type)
         self.send_header("transfer-encoding", "chunked")
         self.end_headers()
         self.chunk(api.preamble)
+
+    def stream(self, api, model):
+        self.begin_stream(api)
         first, *rest = map(api.token, llm_formats.TOKENS)
         if model != "silent":
             self.chunk(first)
