@@ -16,11 +16,10 @@ from support.cloud_clients import (
     no_aws_profile,  # noqa: F401
 )
 from support.cloud_stand_in import GREEDY, CloudStandIn
+from support.forwarding import AT_ONCE
 from support.llm_formats import COMPLAINT, TEXT, TOKENS
 from support.process import PATIENCE, wait_until
 from test_llm import assert_failed_once, error_of, read, read_until_error
-
-STAYS_OPEN = {"failure_threshold": 1, "recovery_timeout": "60s"}
 
 
 @pytest.fixture
@@ -89,7 +88,7 @@ def test_a_whole_stream_in_another_vendors_format_is_a_success(connect):
 
 @each_cloud_api
 def test_an_open_circuit_raises_and_spares_other_models(connect, api, provider):
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
     assert COMPLAINT in str(error_of(client, lambda: client.ask("broken")))
     proxy.wait_for_circuit("up/model/broken", state="OPEN")
     retrying = api(proxy.url, retries=True)
@@ -125,7 +124,7 @@ def test_a_timeout_raises(connect, provider):
     ids=["first_token", "idle"],
 )
 def test_a_stalled_stream_raises(connect, provider, model, timeout, tokens):
-    proxy, client = connect(breaker=STAYS_OPEN, models={model: {"timeouts": {timeout: "300ms"}}})
+    proxy, client = connect(breaker=AT_ONCE, models={model: {"timeouts": {timeout: "300ms"}}})
 
     received, error = read_until_error(client, model)
 
@@ -138,7 +137,7 @@ def test_a_stalled_stream_raises(connect, provider, model, timeout, tokens):
 @each_cloud_api
 def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider):
     assert read(api(provider.url), "truncated") == TOKENS[0], "alone, the SDK notices nothing"
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "truncated")
 
@@ -150,7 +149,7 @@ def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider
 @each_cloud_api
 def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
     """If half a frame were forwarded, the error after it would fail botocore's checksum."""
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "dropped")
 
@@ -161,7 +160,7 @@ def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
 
 @each_cloud_api
 def test_the_providers_error_event_is_a_failure_of_that_model_alone(connect):
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "overloaded")
 
@@ -184,7 +183,7 @@ def test_the_providers_error_event_is_a_failure_of_that_model_alone(connect):
 )
 def test_bedrocks_other_ways_to_fail_in_a_stream_count_too(connect, provider, ending):
     provider.error_event = ending
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     _, error = read_until_error(client, "overloaded")
 
@@ -195,7 +194,7 @@ def test_bedrocks_other_ways_to_fail_in_a_stream_count_too(connect, provider, en
 @each_bedrock_api
 def test_a_validation_frame_is_the_callers_mistake(connect, provider):
     provider.error_event = exception("validationException", "The image cannot be read")
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     _, error = read_until_error(client, "overloaded")
 
@@ -206,7 +205,7 @@ def test_a_validation_frame_is_the_callers_mistake(connect, provider):
 
 @each_cloud_api
 def test_throttling_stops_only_that_credential(connect, api, provider):
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
     greedy = api(proxy.url, key=GREEDY)
     assert COMPLAINT in str(error_of(greedy, lambda: greedy.ask("rationed")))
     wait_for_a_limited_credential(proxy)
@@ -237,7 +236,7 @@ RATE_LIMIT_EVENT = llm_formats.event(
 )
 def test_throttling_inside_a_stream_is_the_credentials_too(connect, api, provider, ending):
     provider.error_event = ending
-    proxy, client = connect(breaker=STAYS_OPEN)
+    proxy, client = connect(breaker=AT_ONCE)
 
     _, error = read_until_error(api(proxy.url, key=GREEDY), "overloaded")
 

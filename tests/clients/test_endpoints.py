@@ -8,6 +8,7 @@ import pytest
 from support.mcp_clients import SDKS, McpClient, Setup, each_setup, start_driver
 from support.mcp_servers import RestartableServer
 from support.process import wait_until
+from support.proxy import STAYS_OPEN
 from support.replicas import HeadlessService, Replica, fetch, is_in, shares
 
 
@@ -177,7 +178,7 @@ def test_calls_spread_evenly_over_the_endpoints_that_are_left(start_proxy, repli
 
 
 def test_the_upstream_opens_when_no_endpoint_is_left_and_recovers(start_proxy, replicas):
-    breaker = {"failure_threshold": 1}
+    breaker = {**STAYS_OPEN, "failure_threshold": 1}
     proxy = start_proxy(replicas[0].url, endpoints=addresses(replicas), breaker=breaker)
     for replica in replicas:
         replica.stop()

@@ -12,12 +12,13 @@ from support.llm_clients import OpenAiChat
 from support.llm_formats import TEXT
 from support.mcp_clients import Setup, each_setup
 from support.process import PATIENCE, node
+from support.proxy import STAYS_OPEN
 
 
 def test_openai_over_https_opens_one_models_circuit(net):
     provider = net.provider()
     url = net.behind_tls(provider.url).url()
-    sidecar = net.sidecar({"llm": net.intercepted(url)})
+    sidecar = net.sidecar({"llm": net.intercepted(url, breaker=STAYS_OPEN)})
     with sidecar.as_proxy():
         client = OpenAiChat(url)
 

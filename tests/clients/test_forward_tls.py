@@ -10,7 +10,7 @@ import pytest
 
 from support.forwarding import AT_ONCE
 from support.process import PATIENCE
-from support.proxy import BINARY
+from support.proxy import BINARY, STAYS_OPEN
 
 UNTRUSTED = 60  # curl's exit code
 
@@ -42,7 +42,7 @@ def test_a_tunnel_is_opaque_by_default_and_health_says_so(net):
 
 
 def test_connection_failures_open_an_opaque_upstreams_circuit(net):
-    url, breaker = f"https://api.test:{net.dead_port()}", {"failure_threshold": 2}
+    url, breaker = f"https://api.test:{net.dead_port()}", {**STAYS_OPEN, "failure_threshold": 2}
     sidecar = net.sidecar({"api": {"url": url, "breaker": breaker}})
 
     assert [sidecar.curl(url).tunnel for _ in range(2)] == [502, 502]

@@ -4,6 +4,7 @@ import pytest
 
 from support.mcp_servers import mcp1_server
 from support.process import wait_until
+from support.proxy import STAYS_OPEN
 from support.replicas import Replica, fetch
 
 OFTEN = {"interval": "250ms"}
@@ -136,7 +137,7 @@ def test_readiness_flaps_until_a_check_does_the_probing(start_proxy, site):
 
 def test_a_passing_check_does_not_clear_real_failures(start_proxy, site):
     site.broken.add("/work")
-    proxy = start_proxy(site.url, health_check=HTTP, breaker={"failure_threshold": 2})
+    proxy = start_proxy(site.url, health_check=HTTP, breaker={**STAYS_OPEN, "failure_threshold": 2})
 
     for count, state in [(1, "CLOSED"), (2, "OPEN")]:
         assert fetch(f"{proxy.url}/work").status == 500

@@ -6,7 +6,8 @@ import pytest
 
 from support.llm_clients import each_api, each_streaming_api
 from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.process import PATIENCE
+from support.process import PATIENCE, wait_until
+from support.proxy import STAYS_OPEN
 
 
 @pytest.fixture
@@ -74,7 +75,7 @@ def test_a_stream_that_keeps_delivering_outlasts_its_timeouts(connect):
 
 @each_api
 def test_an_open_circuit_raises_without_a_retry_and_spares_other_models(connect, provider):
-    proxy, client = connect(breaker={"failure_threshold": 1})
+    proxy, client = connect(breaker={**STAYS_OPEN, "failure_threshold": 1})
     assert COMPLAINT in str(error_of(client, lambda: client.ask("broken")))
     proxy.wait_for_circuit("up/model/broken", state="OPEN")
 
@@ -87,9 +88,22 @@ def test_an_open_circuit_raises_without_a_retry_and_spares_other_models(connect,
     assert client.ask("healthy") == client.answer
 
 
+@each_api
+def test_a_refusal_is_not_retried_though_an_early_probe_is_near(connect):
+    proxy, client = connect(breaker={"failure_threshold": 1})
+
+    def is_refused():
+        return client.status(error_of(client, lambda: client.ask("broken"))) == 503
+
+    wait_until(is_refused, "a refusal")
+
+    assert proxy.metric("fuseline_circuit_breaker_rejected_total", model="broken") == 1
+    assert COMPLAINT in str(error_of(client, lambda: client.ask("broken", "another prompt")))
+
+
 @each_streaming_api
 def test_broken_streams_open_the_circuit_for_the_next_stream(connect):
-    proxy, client = connect(breaker={"failure_threshold": 1})
+    proxy, client = connect(breaker={**STAYS_OPEN, "failure_threshold": 1})
     read_until_error(client, "truncated")
     proxy.wait_for_circuit("up/model/truncated", state="OPEN")
 

@@ -4,6 +4,7 @@ import math
 
 from support.mcp_clients import each_setup
 from support.process import wait_until
+from support.proxy import STAYS_OPEN
 
 FLAKY = "up/tool/flaky"
 AT_ONCE = {"failure_threshold": 1}
@@ -16,7 +17,7 @@ def fail(client, tag, times=1):
 
 @each_setup("stream", "json", "2024", "2026", "2026-json")
 def test_five_failures_refuse_that_tool_and_no_other(connect, server, tag):
-    proxy, client = connect()
+    proxy, client = connect(breaker=STAYS_OPEN)
     fail(client, tag, times=5)
     proxy.wait_for(message="circuit opened", circuit=FLAKY, failure_count=5)
 
@@ -33,6 +34,42 @@ def test_five_failures_refuse_that_tool_and_no_other(connect, server, tag):
     server.process.wait_for(echoed=tag)
     assert len(server.process.records(started=tag)) == 5
     assert proxy.health()["open_circuits"] == [FLAKY]
+
+
+def wait_for_a_refusal(client, tag):
+    """On a slow machine, a call before that may go through as an early probe."""
+
+    def is_refused():
+        return client.call("flaky", tag=tag, fail=True).error["code"] == -32001
+
+    wait_until(is_refused, "a refusal")
+
+
+@each_setup("stream", "2024", "2026")
+def test_one_repeated_request_locks_out_only_itself(connect, tag):
+    """The SDKs give each try a new id, and some a new progress token."""
+    proxy, client = connect()
+    fail(client, tag, times=5)
+    proxy.wait_for_circuit(FLAKY, state="OPEN", refuses_only=1)
+    wait_for_a_refusal(client, tag)
+
+    assert client.call("flaky", tag=tag, fail=False).text == "fine"
+
+    proxy.wait_for_circuit(FLAKY, state="CLOSED", times_opened=1)
+
+
+@each_setup("stream", "2026", sdks=["py1", "ts2"])
+def test_different_failures_refuse_everyone_until_an_early_probe_succeeds(connect, tag):
+    proxy, client = connect()
+    for number in range(5):
+        fail(client, f"{tag}-{number}")
+    proxy.wait_for_circuit(FLAKY, state="OPEN", refuses_only=None, next_probe="early")
+    wait_for_a_refusal(client, tag)
+
+    # This gives up long before the usual recovery.
+    wait_until(lambda: not client.call("flaky", tag=tag, fail=False).failed, "an early probe")
+
+    proxy.wait_for_circuit(FLAKY, state="CLOSED", times_opened=1)
 
 
 @each_setup("stream", "2026")
@@ -97,6 +134,21 @@ def test_a_crashed_tool_counts_only_when_asked_to(connect):
     assert client.call("crash").result["isError"]
 
     proxy.wait_for_circuit("up/tool/crash", state="OPEN", last_failure_reason="tool_error")
+
+
+@each_setup("stream", "json", "2024", "2026", sdks=["py1", "py2"])
+def test_a_tool_that_only_crashes_is_shown_and_stays_closed(connect):
+    proxy, client = connect()
+
+    for calls in range(1, 9):
+        assert client.call("crash").result["isError"]
+        proxy.wait_for_circuit("up/tool/crash", tool_error_count=calls)
+        assert proxy.metric("fuseline_tool_errors_total", upstream="up", tool="crash") == calls
+
+    assert proxy.failures() == 0
+    proxy.wait_for_circuit("up/tool/crash", state="CLOSED", times_opened=0, success_count=0)
+    client.assert_usable()
+    proxy.wait_for_circuit("up/tool/echo", success_count=1, tool_error_count=0)
 
 
 def time_out_then_meet_the_open_circuit(connect, tag, mcp):

@@ -1,6 +1,8 @@
 """Healthy MCP traffic works through the proxy in every SDK and revision, and counts as healthy."""
 
-from support.mcp_clients import each_setup
+import pytest
+
+from support.mcp_clients import Setup, each_setup
 from support.mcp_servers import everything_server
 from support.process import wait_until
 
@@ -88,6 +90,31 @@ def test_a_callers_cancellation_stops_the_tool_and_is_no_failure(connect, server
     server.process.wait_for(cancelled=tag)
     client.assert_usable()
     assert proxy.failures() == 0
+
+
+# Python 2.x with JSON answers is left out: it crashes on this about half the time with no proxy.
+@pytest.mark.parametrize(
+    "setup",
+    [Setup("py1", "stream"), Setup("py1", "json"), Setup("py2", "stream")],
+    ids=lambda setup: f"{setup.sdk}-{setup.transport}",
+)
+def test_closing_a_session_after_cancelling_its_calls_is_no_failure(connect, server, tag):
+    """Python 1.x tells nobody of a cancellation, so the DELETE ends calls that are in flight."""
+    proxy, client = connect()
+    closed = len(server.process.records(request="DELETE", status=200))
+    calls = [client.start("hang", tag=tag) for _ in range(6)]
+    wait_until(lambda: len(server.process.records(started=tag)) == len(calls), "the calls to start")
+
+    for call in calls:
+        client.cancel(call)
+    client.close()
+
+    wait_until(lambda: server.process.records(request="DELETE", status=200)[closed:], "the DELETE")
+    assert proxy.failures() == 0
+    proxy.wait_for_circuit("up/tool/hang", state="CLOSED", call_count=len(calls))
+    assert proxy.health()["open_circuits"] == []
+    client.connect()
+    client.assert_usable()
 
 
 @each_setup("stream")

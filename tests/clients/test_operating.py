@@ -59,9 +59,17 @@ def test_status_puts_the_worst_first_and_says_why(proxy):
     worst = rows["up/tool/worst"]
     counts = [worst[key] for key in ("STATE", "FAILURES", "OK", "REFUSED", "OPENED")]
     assert counts == ["open", "2", "0", "1", "1"]
-    assert re.fullmatch(r"rpc_error -32603, \d+s ago", worst["LAST FAILURE"])
+    assert re.fullmatch(r"JSON-RPC error -32603, \d+s ago", worst["LAST FAILURE"])
     assert re.fullmatch(r"in \d+s", worst["NEXT PROBE"])
     assert re.fullmatch(r"[\d.]+m?s", rows[LOOKUP]["LATENCY"])
+    assert [rows[name]["TOOL ERRORS"] for name in (LOOKUP, "up")] == ["0", "-"]
+
+
+def test_status_tells_of_early_probes_and_of_who_is_refused(net):
+    proxy = Operated(net, breaker={"failure_threshold": 2})
+    proxy.trip("lookup")
+    assert table(proxy)[LOOKUP]["NEXT PROBE"].endswith("(early)")
+    assert "refuses only the request that failed" in proxy.command("status").stdout
 
 
 def test_status_as_json(proxy):
@@ -89,11 +97,13 @@ def test_colour_only_on_a_terminal(proxy):
         assert "\x1b" not in text
 
 
-def test_a_name_stays_text(proxy):
+def test_a_name_stays_text(net):
+    proxy = Operated(net, breaker={"failure_threshold": 2})
     name = "a\x1b[2J\r\n\x9b\u202e/?%b"
     proxy.trip(name)
     shown = proxy.command("status").stdout + proxy.command("reset", f"up/tool/{name}").stdout
-    assert len([line for line in shown.split("\n") if "[2J" in line and "/?%b" in line]) == 2
+    # Its row, the note on what it refuses, and the answer to `reset`.
+    assert len([line for line in shown.split("\n") if "[2J" in line and "/?%b" in line]) == 3
     assert shown.replace("\n", "").isprintable()
     assert proxy.call(name) is None
     assert proxy.wait_for(message="manual action")["circuit"] == f"up/tool/{name}"

@@ -18,6 +18,7 @@ from support.llm_clients import (
 from support.llm_formats import COMPLAINT, TEXT, TOKENS
 from support.mcp_servers import Server
 from support.process import SUITE, wait_until
+from support.proxy import STAYS_OPEN
 
 # Whatever could break JSON, an event or a line.
 APOLOGY = 'Désolé: "away" \\ back soon.\n\ndata: [DONE]'
@@ -110,7 +111,9 @@ def test_no_stream_fails_while_the_primary_dies_refuses_and_stalls(
 @each_streaming_api
 def test_respond_is_read_as_the_models_reply(start_proxy, provider, api):
     proxy = start_proxy(
-        provider.url, fallback=[{"respond": APOLOGY}], breaker={"failure_threshold": 2}
+        provider.url,
+        fallback=[{"respond": APOLOGY}],
+        breaker={**STAYS_OPEN, "failure_threshold": 2},
     )
     client = without_retries(api(proxy.url))
 

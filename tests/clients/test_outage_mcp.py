@@ -1,6 +1,7 @@
 """The MCP SDKs read a fallback as a tool's result, and a limit as a JSON-RPC error."""
 
 from support.mcp_clients import each_setup
+from support.proxy import STAYS_OPEN
 
 APOLOGY = 'Désolé: "away".\n\nAnswer without it.'
 ONE_A_MINUTE = {"requests": 1, "per": "1m"}
@@ -8,7 +9,7 @@ ONE_A_MINUTE = {"requests": 1, "per": "1m"}
 
 @each_setup("stream", "2026")
 def test_respond_is_read_as_the_tools_result(connect, server, tag):
-    flaky = {"fallback": [{"respond": APOLOGY}], "breaker": {"failure_threshold": 1}}
+    flaky = {"fallback": [{"respond": APOLOGY}], "breaker": {**STAYS_OPEN, "failure_threshold": 1}}
     proxy, client = connect(tools={"flaky": flaky})
 
     # The tool has an output schema, which the Python SDKs hold a result to.
@@ -24,7 +25,7 @@ def test_respond_is_read_as_the_tools_result(connect, server, tag):
 
 @each_setup("stream", "json", "2026")
 def test_cached_is_read_as_the_answer_to_the_same_arguments(connect, server, tag):
-    flaky = {"fallback": [{"cached": "1m"}], "breaker": {"failure_threshold": 1}}
+    flaky = {"fallback": [{"cached": "1m"}], "breaker": {**STAYS_OPEN, "failure_threshold": 1}}
     proxy, client = connect(tools={"flaky": flaky})
     fresh = client.call("flaky", tag=tag, fail=False).result
     assert client.call("flaky", tag=tag, fail=True).error["message"].endswith("is away")

@@ -21,9 +21,9 @@ from support.llm_stand_in import StandIn
 from support.mcp_clients import McpClient, start_driver
 from support.peers import CorporateProxy, NameServer, Peer, PublicCa, Site, relay_to
 from support.process import PATIENCE
-from support.proxy import Proxy
+from support.proxy import STAYS_OPEN, Proxy
 
-AT_ONCE = {"failure_threshold": 1}
+AT_ONCE = {**STAYS_OPEN, "failure_threshold": 1}
 
 
 @dataclass

@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 
 from support.peers import Peer, Recording
 from support.process import PATIENCE
-from support.proxy import BINARY, Proxy
+from support.proxy import BINARY, STAYS_OPEN, Proxy
 
 
 def fuseline(*arguments, code=0, stdin="", **variables):
@@ -55,7 +55,10 @@ class Operated(Proxy):
     def __init__(self, net, *flags, **settings):
         self.tools = Peer(Tools)
         net.cleanup.callback(self.tools.stop)
-        upstream = {"url": self.tools.url("127.0.0.1"), "breaker": {"failure_threshold": 2}}
+        upstream = {
+            "url": self.tools.url("127.0.0.1"),
+            "breaker": {**STAYS_OPEN, "failure_threshold": 2},
+        }
         super().__init__(net.folder, upstream | settings, {}, *flags)
         net.cleanup.callback(self.kill)
         self.admin_port = self.port_of("admin")

@@ -11,6 +11,9 @@ from support.process import PATIENCE, ROOT, Process, wait_until
 
 BINARY = Path(os.environ.get("FUSELINE_BIN") or ROOT / "target/debug/fuseline").resolve()
 
+# A written `recovery_timeout` turns early probes off, so an open circuit refuses every call.
+STAYS_OPEN = {"recovery_timeout": "60s"}
+
 
 class Proxy(Process):
     """Fuseline with one upstream, named `up`, on free ports."""
