@@ -67,6 +67,8 @@ SERVER_LOST = (
     "server-goes-away-in-error",
 )
 VOLLEYS = (*CALLER_LOST, *SERVER_LOST, "server-goes-away", "caller-goes-away")
+# The server has the request, and ends the connection or stream without a byte of an answer.
+UNANSWERED = ("reset-after-head", "reset-after-request", "half-close-at-once", *SERVER_LOST)
 
 
 def encode(message):
@@ -99,6 +101,8 @@ class Call:
             self._told = rng.choice((2 * INSPECTED, MIB))
         if fault in ("server-reads-slowly", "server-opens-no-window") and self.kind == "post":
             self._asked = MIB
+        # An LLM call that has the provider run a tool is not safe to repeat.
+        self.searches = self.kind == "llm" and rng.random() < 0.5
         self.arrivals = self.disowned = 0
         self.arrived = asyncio.Event()
         self.delivered = self.damaged = self.excused = False
@@ -126,10 +130,15 @@ class Call:
         self.arrivals -= 1
         self.disowned += 1
 
+    def may_run_twice(self):
+        """A pooled connection that dies before any answer may have been closing already."""
+        return self.kind == "llm" and not self.searches and self.fault in UNANSWERED
+
     def question(self):
         text = self._filler(self._asked)
         if self.kind == "llm":
-            return encode({"messages": [{"content": text}], "stream": True, "model": self.fault})
+            request = {"messages": [{"content": text}], "stream": True, "model": self.fault}
+            return encode(request | ({"web_search_options": {}} if self.searches else {}))
         if self.kind.startswith("mcp"):
             params = {"name": self.fault, "arguments": {"text": text}}
             return encode(

@@ -10,6 +10,8 @@ from wire import JSON, Wire, framed
 from support.process import PATIENCE
 
 RESULT = encode({"jsonrpc": "2.0", "id": 1, "result": {}})
+# A whole answer to a tool call and to a chat alike.
+EITHER = encode({"jsonrpc": "2.0", "id": 1, "result": {}, "choices": [{"finish_reason": "stop"}]})
 FAILURE = encode({"jsonrpc": "2.0", "id": 1, "error": {"code": -32603, "message": "broken"}})
 # The proxy's own note of each piece counts toward the 1 MiB that it holds of a reply.
 ALMOST = MIB - 64 * KIB

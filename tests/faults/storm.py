@@ -302,7 +302,7 @@ class Storm:
 def problem_with(call):
     if call.damaged:
         return "reached the server changed"
-    if call.arrivals > 1 and call.kind != "get":
+    if call.arrivals > (2 if call.may_run_twice() else 1) and call.kind != "get":
         return f"ran {call.arrivals} times"
     if call.disowned > 2:
         return f"was sent {call.disowned} times to a server that refused it"
@@ -318,7 +318,7 @@ def problem_with(call):
     elif call.fault in CALLER_LOST:
         allowed = {"closed"} | (failed if call.excused else set())
     elif call.fault in SERVER_LOST:
-        # Only a GET may be sent again, and the server answers that.
+        # The server answers a call that is safe to send again.
         allowed = failed | ({"complete"} if call.arrivals > 1 else set())
     elif call.upstream.startswith(("dns-", "tls-", "connect-")):
         allowed = {"error"}

@@ -11,6 +11,7 @@ from calls import OK, encode, event
 from link import Link, Stream
 from pair import (
     ALMOST,
+    EITHER,
     FAILURE,
     GET,
     HOST,
@@ -191,9 +192,10 @@ def test_small_bodies_are_not_counted_however_small_the_buffer(bench):
 def test_a_name(pair):
     # The limit is in bytes, and these letters take two each.
     under, over = "é" * 128, "é" * 128 + "x"
+    pair.answer = response(EITHER)
     for name in (under, over):
-        assert pair.ask(post(tool_call(name))).body == RESULT
-        assert pair.ask(chat(name)).body == RESULT
+        assert pair.ask(post(tool_call(name))).body == EITHER
+        assert pair.ask(chat(name)).body == EITHER
     assert pair.named() == {f"up/tool/{under}", f"up/model/{under}"}
     assert pair.proxy.outcomes()["up", "", "success"] == 2
 

@@ -8,6 +8,7 @@ from bench import KIB, MIB
 from calls import encode
 from pair import (
     ALMOST,
+    EITHER,
     FAILURE,
     GET,
     HOST,
@@ -57,10 +58,12 @@ def test_connections(bench):
 
 
 def test_circuits_and_series_stay_bounded_when_callers_invent_names(pair):
+    pair.answer = response(EITHER)
+
     def invent(numbers):
         names = ((n, f"{n:0256}") for n in numbers)
         requests = (chat(name) if n % 2 else post(tool_call(name)) for n, name in names)
-        assert all(reply.body == RESULT for reply in pair.run(pair.converse(requests)))
+        assert all(reply.body == EITHER for reply in pair.run(pair.converse(requests)))
         assert pair.proxy.failures() == 0
         return len(pair.named()), len(pair.proxy.samples())
 
