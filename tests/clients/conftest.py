@@ -58,9 +58,11 @@ def connect(_drivers, setup, server, start_proxy):
         _drivers[setup.sdk] = start_driver(setup.sdk)
     clients = []
 
-    def connect(url=None, path="", **settings):
+    def connect(url=None, path="", login=None, **settings):
         proxy = start_proxy(url or server.url + setup.path, **settings)
-        clients.append(McpClient(_drivers[setup.sdk], setup, proxy.url + path))
+        # The Python SDKs send a URL's NAME:PASSWORD as an `Authorization` header.
+        address = proxy.url.replace("//", f"//{login}@") if login else proxy.url
+        clients.append(McpClient(_drivers[setup.sdk], setup, address + path))
         clients[-1].connect()
         return proxy, clients[-1]
 

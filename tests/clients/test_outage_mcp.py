@@ -23,21 +23,40 @@ def test_respond_is_read_as_the_tools_result(connect, server, tag):
     assert proxy.metric("fuseline_fallbacks_total", to="respond") == 2
 
 
-@each_setup("stream", "json", "2026")
-def test_cached_is_read_as_the_answer_to_the_same_arguments(connect, server, tag):
+def keep_an_answer_then_open(connect, tag, login=None):
     flaky = {"fallback": [{"cached": "1m"}], "breaker": {**STAYS_OPEN, "failure_threshold": 1}}
-    proxy, client = connect(tools={"flaky": flaky})
+    proxy, client = connect(tools={"flaky": flaky}, login=login)
     fresh = client.call("flaky", tag=tag, fail=False).result
     assert client.call("flaky", tag=tag, fail=True).error["message"].endswith("is away")
     proxy.wait_for_circuit("up/tool/flaky", state="OPEN")
+    return proxy, client, fresh
+
+
+@each_setup("stream", "json", "2026")
+def test_cached_is_read_as_the_answer_to_the_same_arguments(connect, setup, server, tag):
+    proxy, client, fresh = keep_an_answer_then_open(connect, tag)
 
     assert client.call("flaky", tag=tag, fail=False).result == fresh
     assert client.call("flaky", tag="other", fail=False).error["data"]["reason"] == "circuit_open"
     client.reconnect()
-    assert client.call("flaky", tag=tag, fail=False).result == fresh
+    again = client.call("flaky", tag=tag, fail=False)
+    if setup.modern:
+        assert again.result == fresh
+    else:
+        # Without credentials, another session may be another user.
+        assert again.error["data"]["reason"] == "circuit_open"
 
     assert len(server.process.records(started=tag)) == 2
-    assert proxy.metric("fuseline_fallbacks_total", to="cached") == 2
+    assert proxy.metric("fuseline_fallbacks_total", to="cached") == (2 if setup.modern else 1)
+
+
+@each_setup("stream", "json", sdks=["py1", "py2"])
+def test_a_cached_answer_outlives_the_session_of_a_caller_with_credentials(connect, tag):
+    _, client, fresh = keep_an_answer_then_open(connect, tag, login="user:password")
+
+    client.reconnect()
+
+    assert client.call("flaky", tag=tag, fail=False).result == fresh
 
 
 @each_setup("stream", "2024", "2026")
