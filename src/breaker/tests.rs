@@ -5,27 +5,40 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::machine::{Breaker, PROBE_SLOT};
+use super::machine::Breaker;
+use super::probing::PROBE_SLOT;
 use super::*;
 
+mod early;
+
 const OK: Verdict = Verdict::Success { latency: Duration::ZERO };
-const FAIL: Verdict = Verdict::Failure(Failure { reason: Reason::Status, code: None, retry_after: None });
-const TIMEOUT: Verdict = Verdict::Failure(Failure { reason: Reason::Timeout, code: None, retry_after: None });
+const FAIL: Verdict = failure(Reason::Status, None);
+const TIMEOUT: Verdict = failure(Reason::Timeout, None);
+
+const fn failure(reason: Reason, request: Option<Fingerprint>) -> Verdict {
+    Verdict::Failure(Failure { reason, code: None, retry_after: None, evidence: None, request })
+}
 
 fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
-#[derive(Default)]
 struct Rig {
     breaker: Breaker,
     rules: Rules,
     now: Time,
 }
 
+impl Default for Rig {
+    fn default() -> Self {
+        Self::with(Rules::default())
+    }
+}
+
 impl Rig {
+    /// Early probes have tests of their own.
     fn with(rules: Rules) -> Self {
-        Self { rules, ..Self::default() }
+        Self { breaker: Breaker::default(), rules: Rules { early_probes: false, ..rules }, now: Time::ZERO }
     }
 
     fn pass(&mut self, time: Duration) -> State {
@@ -36,7 +49,7 @@ impl Rig {
 
     fn admit(&mut self) -> Result<Ticket, Duration> {
         self.pass(Duration::ZERO);
-        self.breaker.admit(self.now, &self.rules)
+        self.breaker.admit(None, self.now, &self.rules)
     }
 
     fn record(&mut self, ticket: Ticket, verdict: Verdict) -> State {
@@ -259,7 +272,7 @@ proptest! {
 #[test]
 fn a_hold_outranks_calls_pins_and_the_fleet_until_it_ends() {
     let mut rig = Rig::default();
-    let opening = Opening { since: rig.now, asked: None, reopenings: 0 };
+    let opening = Opening { since: rig.now, ..Opening::default() };
     rig.breaker.hold(Some((Hold::Closed, rig.now + secs(10))), rig.now, &rig.rules);
     rig.breaker.pin(Cause::HealthCheck, secs(1), rig.now, &rig.rules);
     rig.breaker.join(opening, rig.now, &rig.rules);
@@ -275,7 +288,7 @@ fn a_hold_outranks_calls_pins_and_the_fleet_until_it_ends() {
 #[test]
 fn in_a_fleet_a_probe_needs_a_lease_that_has_not_run_out() {
     let mut rig = Rig::with(Rules { half_open_max_calls: 3, ..Rules::default() });
-    rig.breaker.join(Opening { since: rig.now, asked: None, reopenings: 1 }, rig.now, &rig.rules);
+    rig.breaker.join(Opening { since: rig.now, reopenings: 1, ..Opening::default() }, rig.now, &rig.rules);
     assert_eq!((rig.pass(secs(119)), rig.pass(secs(1))), (State::Open, State::HalfOpen));
     assert!(rig.admit().is_err());
     rig.breaker.lease = Some(rig.now + secs(2));

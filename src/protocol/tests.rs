@@ -50,13 +50,14 @@ fn llm(protocol: Protocol) -> Dialect {
 fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
     use Signal::{End, Finished, Preamble, Token};
     let id = |raw: &str| mcp::Id::new(Json::new(raw.as_bytes())).unwrap();
+    let overloaded = Clue { meaning: Meaning::Outage, words: "overloaded_error" };
     vec![
         (
             Dialect::Mcp,
             Framing::Sse,
             ": ping\nid: 1\ndata:\n\nevent: message\ndata: {\"method\":\"notifications/progress\",\ndata: \"params\":{\"progressToken\":\"p\"}}\n\n\n\
              data:{\"error\":{\"code\":-32603},\"id\":7}\n\n",
-            vec![Signal::Progress(id("\"p\"")), Signal::Response(id("7"), Finding::RpcError(-32603))],
+            vec![Signal::Progress(id("\"p\"")), Signal::Response(id("7"), Finding::RpcError(-32603, None))],
         ),
         (
             llm(Protocol::Openai),
@@ -64,14 +65,14 @@ fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
             "data: {\"choices\":[{\"delta\":{\"role\":\"assistant\",\"content\":\"\"}}]}\n\n:\n\n\
              data: {\"choices\":[{\"delta\":{\"reasoning\":\"é\"},\"finish_reason\":null}]}\n\n\
              data: {\"choices\":[{\"delta\":{},\"finish_reason\":\"stop\"}]}\n\ndata: [DONE]\n\n",
-            vec![Preamble, Token, Finished, End(Finding::Answered)],
+            vec![Preamble, Token, Finished, Signal::Done],
         ),
         (
             llm(Protocol::Anthropic),
             Framing::Sse,
             "event: message_start\ndata: {}\n\nevent: ping\ndata: {}\n\nevent: content_block_delta\ndata: {}\n\n\
              event: error\ndata: {\"error\":{\"type\":\"overloaded_error\"}}\n\n",
-            vec![Preamble, Token, End(Finding::StreamError(529))],
+            vec![Preamble, Token, End(Finding::StreamError(Report { clue: Some(overloaded), ..529.into() }))],
         ),
         (
             llm(Protocol::Gemini),
@@ -197,7 +198,7 @@ fn a_compressed_body_stops_at_its_limit() {
 #[test]
 fn events_mean_what_the_providers_sdks_take_them_to_mean() {
     let failed = |code| format!(r#"data: {{"type":"response.failed","response":{{"error":{{"code":"{code}"}}}}}}"#);
-    let error = |status| Signal::End(Finding::StreamError(status));
+    let error = |status: u16| Signal::End(Finding::StreamError(status.into()));
     let cases = [
         (Protocol::Openai, Framing::Sse, failed("image_too_small"), error(400)),
         (Protocol::Openai, Framing::Sse, failed("bio_policy"), error(400)),
@@ -208,6 +209,9 @@ fn events_mean_what_the_providers_sdks_take_them_to_mean() {
     for (protocol, framing, event, expected) in cases {
         let mut signals = Vec::new();
         llm(protocol).read_event(&framing.parse(event.as_bytes()), |signal| signals.push(signal));
+        if let [Signal::End(Finding::StreamError(report))] = signals.as_mut_slice() {
+            report.clue = None;
+        }
         assert_eq!(signals, [expected], "{event}");
     }
 }
@@ -221,6 +225,7 @@ fn a_fixed_list_says_how_it_may_be_cached_and_a_continued_call_may_not_be() {
         progress_token: None,
         trace_parent: None,
         stateless: true,
+        task: None,
         span: 0..0,
     };
     let reply: Value = serde_json::from_slice(&mcp::fixed_result(&rpc, r#"{"tools":[]}"#).unwrap()).unwrap();

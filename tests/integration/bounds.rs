@@ -47,7 +47,7 @@ async fn a_new_tool_still_works_when_no_circuit_can_make_room() {
 #[tokio::test]
 async fn an_unwieldy_name_neither_fails_the_call_nor_swells_the_views() {
     let upstream = mcp::server();
-    let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 1}").await;
+    let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 1, early_probes: false}").await;
     for tool in [&"é".repeat(100_000), "", "line\r\nx-extra: 1"] {
         assert_eq!(proxy.use_tool(tool, "succeed").await.error_code(1), None, "{tool:.20}");
     }

@@ -9,7 +9,8 @@ use crate::support::{Config, Proxy, Reply, Upstream};
 #[tokio::test]
 async fn five_failures_in_a_row_open_the_circuit_and_calls_are_refused() {
     let upstream = Upstream::obedient();
-    let proxy = Proxy::start(Config::api(&upstream, "").upstream("other", &upstream, "")).await;
+    let proxy =
+        Proxy::start(Config::api(&upstream, "breaker: {early_probes: false}").upstream("other", &upstream, "")).await;
     proxy.draw("api", &[500; 4]).await;
     assert_eq!(proxy.state("api").await, "CLOSED");
     proxy.draw("api", &[500]).await;
@@ -120,7 +121,7 @@ async fn the_retry_after_of_the_opening_failure_sets_the_wait_up_to_the_maximum(
         ("senseless", "soon", 60),
     ];
     let config = rows.iter().fold(Config::default(), |config, row| config.upstream(row.0, &upstream, ""));
-    let proxy = Proxy::start(config.with("defaults: {breaker: {failure_threshold: 1}}")).await;
+    let proxy = Proxy::start(config.with("defaults: {breaker: {failure_threshold: 1, early_probes: false}}")).await;
     for (name, header, wait) in rows {
         proxy.counted(proxy.get(&format!("/{name}")).header("x-wait", header)).await;
         let answer = proxy.get(&format!("/{name}")).await;

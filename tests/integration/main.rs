@@ -31,4 +31,5 @@ mod secrets;
 mod status;
 mod timeouts;
 mod tls;
+mod traffic;
 mod verdicts;

@@ -2,7 +2,7 @@
 
 use crate::support::{Proxy, Upstream};
 
-const TOOLS: &str = "protocol: http, tools: {\
+const TOOLS: &str = "protocol: http, breaker: {early_probes: false}, tools: {\
     refund: {match: 'POST /orders/*/refund/*', breaker: {failure_threshold: 2}}, \
     report: {match: 'GET /reports/hang', timeouts: {request: 200ms}}}";
 

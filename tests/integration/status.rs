@@ -13,7 +13,8 @@ const STATUS_ROUTES: [&str; 4] = ["/healthz", "/ready", "/health", "/metrics"];
 #[tokio::test]
 async fn health_describes_every_circuit() {
     let upstream = Upstream::obedient();
-    let config = Config::api(&upstream, "breaker: {failure_threshold: 2}").upstream("unused", &upstream, "");
+    let config = Config::api(&upstream, "breaker: {failure_threshold: 2, early_probes: false}")
+        .upstream("unused", &upstream, "");
     let proxy = Proxy::start(config).await;
     assert_eq!(proxy.health().await["status"], "healthy");
     proxy.draw("api", &[200, 500, 500]).await;
@@ -39,7 +40,7 @@ async fn health_describes_every_circuit() {
 #[tokio::test]
 async fn metrics_count_each_call_once() {
     let upstream = Upstream::obedient();
-    let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 2}").await;
+    let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 2, early_probes: false}").await;
     proxy.draw("api", &[200, 200, 200, 404, 500, 500]).await;
     proxy.counted(proxy.get("/api")).await;
     for (name, label, value) in [

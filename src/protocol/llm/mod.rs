@@ -8,8 +8,6 @@ mod gemini;
 mod ollama;
 mod openai;
 mod request;
-#[cfg(test)]
-mod tests;
 mod vertex;
 
 use bytes::Bytes;

@@ -22,7 +22,7 @@ const CIRCUITS_KEY: &str = "fuseline:v1:circuits";
 const CHANNEL: &str = "fuseline:v1:news:0";
 
 /// One failure opens a circuit for longer than any test lasts.
-const FRAGILE: &str = "breaker: {failure_threshold: 1}";
+const FRAGILE: &str = "breaker: {failure_threshold: 1, early_probes: false}";
 /// One failure opens a circuit, and it is soon half-open.
 const BRIEF: &str = "breaker: {failure_threshold: 1, recovery_timeout: 1s}";
 

@@ -33,7 +33,7 @@ async fn an_opening_a_failed_probe_and_a_close_spread_for_upstreams_tools_and_mo
         assert_eq!(call(&first).await.reason(), "circuit_open");
         assert_eq!(upstream.requests().len(), 2);
 
-        upstream.answer(Reply::json(200, mcp::result(1)));
+        upstream.answer(if circuit.contains("model") { Api::Chat.healthy() } else { Reply::json(200, mcp::result(1)) });
         first.reload(config(1)).await;
         eventually("a probe", async || call(&first).await.reason().is_empty()).await;
         second.reaches(circuit, "CLOSED").await;

@@ -55,7 +55,8 @@ async fn a_call_is_plain_http_unless_it_posts_a_model_to_a_known_path() {
 async fn an_open_model_is_refused_in_the_shape_of_its_provider_and_other_models_work() {
     each(APIS, async |api| {
         let upstream = Upstream::always(Reply::status(500));
-        let proxy = Proxy::api(&upstream, "models: {'big-*': {breaker: {failure_threshold: 1}}}").await;
+        let proxy =
+            Proxy::api(&upstream, "models: {'big-*': {breaker: {failure_threshold: 1, early_probes: false}}}").await;
         proxy.counted(api.call(&proxy, "api", "big-1", false)).await;
         upstream.answer(api.healthy_stream());
 
@@ -86,9 +87,13 @@ async fn an_unreachable_provider_is_a_502_in_its_own_shape() {
 }
 
 #[tokio::test]
-async fn once_three_models_have_failed_further_failures_count_against_the_upstream() {
-    let upstream = Upstream::always(Reply::status(503));
+async fn once_three_models_that_worked_have_failed_further_failures_count_against_the_upstream() {
+    let upstream = Upstream::always(Api::Chat.healthy());
     let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 2}").await;
+    for model in ["a", "b", "c", "d", "e"] {
+        proxy.counted(Api::Chat.call(&proxy, "api", model, false)).await;
+    }
+    upstream.answer(Reply::status(503));
     for (model, state) in [("a", "CLOSED"), ("b", "CLOSED"), ("c", "CLOSED"), ("d", "CLOSED"), ("e", "OPEN")] {
         proxy.counted(Api::Chat.call(&proxy, "api", model, false)).await;
         assert_eq!(proxy.state("api").await, state, "after {model}");

@@ -107,7 +107,7 @@ async fn request_bounds_the_whole_body_of_a_call_that_is_not_streamed() {
 
 #[tokio::test]
 async fn first_token_does_not_apply_to_a_call_that_is_not_streamed() {
-    let rows = [("slow", Reply::json(200, "{}").late(Duration::from_millis(300)), "success")];
+    let rows = [("slow", Chat.healthy().late(Duration::from_millis(300)), "success")];
     let call = |proxy: &Proxy, upstream: &str| Chat.call(proxy, upstream, "small", false);
     assert_verdicts("timeouts: {first_token: 50ms, idle: 50ms}", call, rows).await;
 }

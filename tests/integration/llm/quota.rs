@@ -51,7 +51,7 @@ async fn one_tenants_quota_stops_no_other_tenant_wherever_the_key_is_sent() {
         };
         upstream.answer(exhausted(60));
         status("small", "spent").await;
-        upstream.answer(Reply::json(200, "{}"));
+        upstream.answer(Api::Gemini.healthy());
         assert_eq!(status("small", "fresh").await, 200, "{place}");
         assert_eq!(status("other", "spent").await, 200, "{place}");
         assert_eq!(status("small", "spent").await, 429, "{place}");

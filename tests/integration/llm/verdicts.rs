@@ -64,7 +64,7 @@ async fn other_ways_to_finish_are_not_misjudged() {
         ("only-done", Chat.begin().send(Chat.token()).send("data: [DONE]\n\n"), "success"),
         ("unterminated-done", finished().send("data: [DONE]"), "success"),
         ("null-error", Chat.begin().send(data(json!({"error": null, "choices": []}))).send(Chat.end()), "success"),
-        ("not-streamed", Reply::json(200, json!({"choices": []})), "success"),
+        ("not-streamed", Chat.healthy(), "success"),
     ];
     let incomplete = typed(json!({"type": "response.incomplete", "response": {"status": "incomplete"}}));
     let blocked = data(json!({"promptFeedback": {"blockReason": "SAFETY"}}));
@@ -130,9 +130,9 @@ async fn every_5xx_is_the_models_failure_and_passes_unchanged() {
 #[tokio::test]
 async fn a_call_that_is_not_streamed_succeeds_only_with_its_whole_body() {
     let rows = [
-        ("whole", Reply::json(200, json!({"choices": []})), "success"),
+        ("whole", Chat.healthy(), "success"),
         ("cut", Reply::stream("application/json").send("{\"choices\":").cut(), "model: cut_stream"),
-        ("reset", Reply::reset(), "upstream: reset"),
+        ("reset", Reply::reset(), "upstream: reset, model: reset"),
     ];
     let answers = assert_verdicts("", |proxy, upstream| Chat.call(proxy, upstream, "small", false), rows).await;
     assert!(answers[1].aborted || answers[1].status == 502, "{:?}", answers[1]);

@@ -12,7 +12,7 @@ use crate::support::{Config, Launch, Proxy};
 #[tokio::test]
 async fn five_failures_in_a_row_refuse_that_tool_and_no_other() {
     let upstream = mcp::server();
-    let proxy = Proxy::api(&upstream, "").await;
+    let proxy = Proxy::api(&upstream, "breaker: {early_probes: false}").await;
     for _ in 0..5 {
         assert_eq!(proxy.use_tool("search", "fail").await.error_code(1), INTERNAL_ERROR);
     }
@@ -64,10 +64,16 @@ async fn a_success_after_three_failures_resets_the_count() {
 }
 
 #[tokio::test]
-async fn once_three_tools_have_failed_further_failures_count_against_the_upstream() {
+async fn once_three_tools_that_worked_have_failed_further_failures_count_against_the_upstream() {
     let upstream = mcp::server();
-    let proxy =
-        Proxy::api(&upstream, "breaker: {failure_threshold: 2}, tools: {'*': {breaker: {failure_threshold: 9}}}").await;
+    let proxy = Proxy::api(
+        &upstream,
+        "breaker: {failure_threshold: 2, early_probes: false}, tools: {'*': {breaker: {failure_threshold: 9}}}",
+    )
+    .await;
+    for tool in ["a", "b", "c", "d", "e"] {
+        proxy.use_tool(tool, "succeed").await;
+    }
     for (tool, act, upstream_failures) in [
         ("a", "fail", 0),
         ("a", "fail", 0),

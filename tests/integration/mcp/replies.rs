@@ -6,7 +6,8 @@ use super::{CIRCUIT_OPEN, INTERNAL_ERROR};
 use crate::support::mcp::{self, error, event, notification, progress, request, result, tool_call};
 use crate::support::{Config, Port, Proxy, Reply, Upstream, each, eventually};
 
-const FRAGILE_AND_HASTY: &str = "breaker: {failure_threshold: 1}, tools: {slow: {timeouts: {request: 100ms}}}";
+const FRAGILE_AND_HASTY: &str =
+    "breaker: {failure_threshold: 1, early_probes: false}, tools: {slow: {timeouts: {request: 100ms}}}";
 
 #[tokio::test]
 async fn every_error_carries_the_exact_id() {
@@ -14,7 +15,7 @@ async fn every_error_carries_the_exact_id() {
     let cutting = Upstream::always(Reply::sse().send(event(progress())).cut());
     let config = Config::default()
         .with("defaults: {breaker: {mode: off}}")
-        .upstream("open", &server, "breaker: {mode: enforce, failure_threshold: 1}")
+        .upstream("open", &server, "breaker: {mode: enforce, failure_threshold: 1, early_probes: false}")
         .upstream("slow", &server, "timeouts: {request: 100ms}")
         .upstream("refusing", &refusing, "")
         .upstream("cutting", &cutting, "");

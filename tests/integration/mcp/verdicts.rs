@@ -32,7 +32,7 @@ async fn only_errors_that_blame_the_server_are_failures() {
     let mut rows = vec![
         (result(1), "success"),
         (json!({"jsonrpc": "2.0", "id": 1, "result": lookalike}), "success"),
-        (json!({"jsonrpc": "2.0", "id": 1, "result": {"resultType": "input_required"}}), "success"),
+        (json!({"jsonrpc": "2.0", "id": 1, "result": {"resultType": "input_required"}}), "neutral"),
         (tool_error(), "neutral"),
     ];
     rows.extend([-32603, -32000, -32001, -32003, -32019].map(|code| (error(1, code), "tool: rpc_error")));
@@ -68,7 +68,7 @@ async fn a_broken_answer_fails_the_narrowest_circuit_and_becomes_an_error_that_t
         ("status-504", Reply::status(504), "tool: status"),
         ("status-502", Reply::status(502), "upstream: status"),
         ("status-503", Reply::json(503, json!({"error": "busy"})), "upstream: status"),
-        ("reset", Reply::reset(), "upstream: reset"),
+        ("reset", Reply::reset(), "upstream: reset, tool: reset"),
         ("cut-json", Reply::stream("application/json").send(r#"{"jsonrpc":"2.0","#).cut(), "tool: cut_stream"),
         ("cut-stream", Reply::sse().send(event(progress())).cut(), "tool: cut_stream"),
         ("cut-event", Reply::sse().send(event(progress())).send(half_an_event).cut(), "tool: cut_stream"),
@@ -83,11 +83,11 @@ async fn a_broken_answer_fails_the_narrowest_circuit_and_becomes_an_error_that_t
 }
 
 #[tokio::test]
-async fn a_failure_of_a_call_that_names_no_tool_is_the_upstreams() {
+async fn a_failure_of_a_call_that_names_no_tool_is_its_routes() {
     let rows = [
-        ("error", Reply::json(200, error(1, -32603)), "upstream: rpc_error"),
-        ("status", Reply::status(500), "upstream: status"),
-        ("cut", Reply::sse().send(": hello\n\n").cut(), "upstream: cut_stream"),
+        ("error", Reply::json(200, error(1, -32603)), "route: rpc_error"),
+        ("status", Reply::status(500), "route: status"),
+        ("cut", Reply::sse().send(": hello\n\n").cut(), "route: cut_stream"),
     ];
     assert_verdicts("", |proxy, upstream| proxy.rpc(upstream, request(1, "tools/list", json!({}))), rows).await;
 }

@@ -48,7 +48,8 @@ async fn a_tools_last_result_comes_back_with_the_new_id() {
 
 #[tokio::test]
 async fn only_the_same_call_from_the_same_credentials_shares_an_answer() {
-    let upstream = Upstream::always(Reply::json(200, result(1)));
+    let upstream =
+        Upstream::new(|it| if it.target.contains("chat") { Chat.healthy() } else { Reply::json(200, result(1)) });
     let proxy = Proxy::start(config(&upstream).upstream("twin", &upstream, "fallback: [{cached: 1h}]")).await;
     let kept = [
         lookup(&proxy, "lookup", json!({"q": 1})),

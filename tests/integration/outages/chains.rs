@@ -13,7 +13,7 @@ async fn a_targets_own_retries_and_fallbacks_come_before_the_next_step() {
         let trail = Arc::clone(&trail);
         Upstream::new(move |request| {
             trail.lock().unwrap().push(format!("{name} {}", request.json()["model"].as_str().unwrap()));
-            Reply::json(if name == "last" { 200 } else { 500 }, "{}")
+            if name == "last" { Chat.healthy() } else { Reply::json(500, "{}") }
         })
     });
     let steps = "[{model: small}, {upstream: spare, model: other}, {upstream: last}, {respond: unused}]";

@@ -1,9 +1,9 @@
 //! What identifies a call to one upstream never reaches another.
 
-use super::{TO_SPARE, served_by};
+use super::{FRAGILE, TO_SPARE, served_by};
 use crate::support::llm::Api::{Chat, Gemini};
 use crate::support::mcp::{self, tool_call};
-use crate::support::{Call, Config, Port, Proxy, Reply, Upstream};
+use crate::support::{Call, Config, Port, Proxy, Received, Reply, Upstream};
 
 const HEADERS: [&str; 12] = [
     "authorization",
@@ -24,6 +24,14 @@ fn with_credentials(call: Call) -> Call {
     HEADERS.iter().fold(call, |call, name| call.header(name, "private")).header("x-trace", "kept")
 }
 
+fn healthy(request: &Received) -> Reply {
+    match &request.target {
+        target if target.contains("/chat/") => Chat.healthy(),
+        target if target.contains(":generateContent") => Gemini.healthy(),
+        _ => Reply::json(200, mcp::result(1)),
+    }
+}
+
 fn assert_nothing_private(upstream: &Upstream) {
     for request in upstream.requests() {
         let seen = format!("{} {:?}", request.target, request.headers);
@@ -34,8 +42,8 @@ fn assert_nothing_private(upstream: &Upstream) {
 
 #[tokio::test]
 async fn another_upstream_gets_only_its_own_headers() {
-    let (upstream, spare) = (Upstream::always(Reply::status(503)), mcp::server());
-    let settings = format!("idempotent: true, headers: {{x-tenant: private, api-key: private}}, {TO_SPARE}");
+    let (upstream, spare) = (Upstream::always(Reply::status(503)), Upstream::new(healthy));
+    let settings = format!("{FRAGILE}, idempotent: true, headers: {{x-tenant: private, api-key: private}}, {TO_SPARE}");
     let config = Config::api(&upstream, &settings).upstream("spare", &spare, "headers: {api-key: spare}");
     let proxy = Proxy::start(config).await;
     let calls = [
@@ -88,7 +96,7 @@ async fn no_upstream_in_a_chain_sees_the_credentials_of_one_before_it() {
 
 #[tokio::test]
 async fn a_later_step_on_the_first_upstream_has_the_callers_credentials_again() {
-    let upstream = Upstream::new(|it| Reply::json(if it.json()["model"] == "big" { 500 } else { 200 }, "{}"));
+    let upstream = Upstream::new(|it| if it.json()["model"] == "big" { Reply::status(500) } else { Chat.healthy() });
     let spare = Upstream::always(Reply::status(500));
     let config = Config::api(&upstream, "models: {big: {fallback: [{upstream: spare}, {model: small}]}}");
     let proxy = Proxy::start(config.upstream("spare", &spare, "headers: {x-id: spare}")).await;

@@ -18,7 +18,7 @@ use serde_json::Value;
 use crate::support::{Answer, Config, Proxy, Upstream};
 
 /// One failure opens a circuit for longer than any test lasts.
-const FRAGILE: &str = "breaker: {failure_threshold: 1}";
+const FRAGILE: &str = "breaker: {failure_threshold: 1, early_probes: false}";
 /// Every call reaches the upstream, however many fail.
 const NO_BREAKER: &str = "breaker: {mode: off}";
 const TO_SPARE: &str = "fallback: [{upstream: spare}]";

@@ -31,7 +31,7 @@ fn overloaded(api: Api) -> String {
 async fn a_model_fallback_changes_only_the_name_for_every_provider() {
     each(APIS, async |api| {
         for stream in [true, false] {
-            let success = if stream { api.healthy_stream() } else { Reply::json(200, "{}") };
+            let success = if stream { api.healthy_stream() } else { api.healthy() };
             let upstream = provider(Reply::status(500), success.clone());
             let proxy = Proxy::api(&upstream, TO_SMALL).await;
             let answer = api.call(&proxy, "api", "big", stream).header("authorization", "Bearer mine").await;
@@ -84,7 +84,7 @@ async fn a_prompt_too_large_to_hold_is_sent_once() {
 
 #[tokio::test]
 async fn an_azure_deployment_is_renamed_in_the_path() {
-    let upstream = provider(Reply::status(500), Reply::json(200, "{}"));
+    let upstream = provider(Reply::status(500), Chat.healthy());
     let proxy = Proxy::api(&upstream, TO_SMALL).await;
     let body = r#"{"messages":[]}"#;
     let answer = proxy.post_json("/api/openai/deployments/big/chat/completions?api-version=1", body).await;
@@ -161,10 +161,10 @@ async fn a_preamble_past_a_mebibyte_is_no_longer_held() {
 #[tokio::test]
 async fn an_unstreamed_answer_that_breaks_off_falls_back() {
     let broken = Reply::stream("application/json").send(r#"{"choices":["#).cut();
-    let upstream = provider(broken, Reply::json(200, "{}"));
+    let upstream = provider(broken, Chat.healthy());
     let proxy = Proxy::api(&upstream, TO_SMALL).await;
     let answer = Chat.call(&proxy, "api", "big", false).await;
-    assert_eq!((served_by(&answer), &*answer.text()), ("api/model/small", "{}"), "{answer:?}");
+    assert_eq!((served_by(&answer), answer.json()), ("api/model/small", Chat.answer()), "{answer:?}");
 }
 
 #[tokio::test]

@@ -134,7 +134,8 @@ async fn nothing_is_retried_into_an_open_circuit() {
 async fn a_circuit_that_opens_during_the_wait_stops_the_retry() {
     let gate = Gate::default();
     let upstream = Upstream::always(Reply::status(500).after(&gate));
-    let proxy = Proxy::api(&upstream, "breaker: {failure_threshold: 2}, retry: {backoff: 2s}").await;
+    let proxy =
+        Proxy::api(&upstream, "breaker: {failure_threshold: 2, early_probes: false}, retry: {backoff: 2s}").await;
     // Whichever fails first waits, and the other opens the circuit.
     let calls = [(); 2].map(|()| proxy.get("/api").spawn());
     upstream.request(2).await;

@@ -111,6 +111,27 @@ impl Api {
         }
     }
 
+    /// The body of a good answer that is not streamed.
+    pub fn answer(self) -> Value {
+        let message = json!({"role": "assistant", "content": "Hello"});
+        match self {
+            Chat => json!({"object": "chat.completion", "choices": [{"message": message, "finish_reason": "stop"}]}),
+            Completions => {
+                json!({"object": "text_completion", "choices": [{"text": "Hello", "finish_reason": "stop"}]})
+            }
+            Responses => json!({"object": "response", "status": "completed", "error": null, "output": [message]}),
+            Anthropic => {
+                json!({"type": "message", "content": [{"type": "text", "text": "Hello"}], "stop_reason": "end_turn"})
+            }
+            Gemini => json!({"candidates": [{"content": {"parts": [{"text": "Hello"}]}, "finishReason": "STOP"}]}),
+            Ollama => json!({"message": message, "done": true, "done_reason": "stop"}),
+        }
+    }
+
+    pub fn healthy(self) -> Reply {
+        Reply::json(200, self.answer())
+    }
+
     pub fn healthy_stream(self) -> Reply {
         self.begin().send(self.token()).send(self.end())
     }

@@ -20,7 +20,7 @@ pub use config::Config;
 pub use proxy::{Launch, Proxy, fuseline, output_of};
 pub use reply::{Feed, Gate, Reply};
 pub use table::{assert_verdicts, each};
-pub use upstream::{Port, Upstream};
+pub use upstream::{Port, Received, Upstream};
 
 /// How long to wait for something that should happen at once. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(20);

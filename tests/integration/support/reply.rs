@@ -136,6 +136,10 @@ impl Reply {
         self.repeat(chunk, super::PATIENCE).stall()
     }
 
+    pub fn pause(self, duration: Duration) -> Self {
+        self.then(Step::Pause(duration))
+    }
+
     pub fn wait(self, gate: &Gate) -> Self {
         self.then(Step::Wait(gate.clone()))
     }
