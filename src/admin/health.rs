@@ -48,6 +48,8 @@ pub struct Breaker {
     /// The HTTP status or JSON-RPC code behind the reason.
     pub last_failure_code: Option<i32>,
     pub last_failure_text: Option<String>,
+    /// A failure within the window that was held against one credential, and not against this circuit.
+    pub credential_failure_text: Option<String>,
     pub retry_after: Option<f64>,
     #[serde(default)]
     pub early_probes: bool,
@@ -146,6 +148,10 @@ impl Breaker {
             last_failure_reason: status.last_failure.map(|(_, failure)| failure.reason.name().to_owned()),
             last_failure_code: status.last_failure.and_then(|(_, failure)| failure.code),
             last_failure_text: status.last_failure.map(|(_, failure)| failure.to_string()),
+            credential_failure_text: stats
+                .credential_failure
+                .filter(|(at, _)| now.since(*at) <= circuit.rules().window)
+                .map(|(_, failure)| failure.to_string()),
             early_probes: circuit.rules().early_probes,
             next_probe: status.next_probe(),
             refuses_only: status.refuses_only,

@@ -56,6 +56,8 @@ pub struct Stats {
     pub last_failure: Option<(Time, Failure)>,
     /// Why the fleet last opened the circuit.
     pub fleet_failure: Option<(Time, Failure)>,
+    /// The latest failure that was held against one credential's use of this model.
+    pub credential_failure: Option<(Time, Failure)>,
     pub duration: Histogram,
     pub first_token: Histogram,
     pub outages: Histogram,

@@ -151,7 +151,9 @@ fn notes(breaker: &Breaker) -> impl Iterator<Item = String> {
         1 => "refuses only the request that failed, and lets others pass".to_owned(),
         _ => format!("refuses only the {count} requests that failed, and lets others pass"),
     });
-    exception.into_iter().chain(breaker.note.clone())
+    let credential =
+        breaker.credential_failure_text.as_ref().map(|text| format!("one credential: {}", printable(text)));
+    [exception, credential, breaker.note.clone()].into_iter().flatten()
 }
 
 fn short(seconds: f64) -> String {

@@ -273,6 +273,7 @@ impl Permit {
             // A credential's circuit comes and goes, so its totals are kept with its model's.
             if let Verdict::Failure(failure) = verdicts.quota {
                 stats.count_failure(failure.reason);
+                stats.credential_failure = Some((now, failure));
             }
         };
         let tell = |circuit: &Arc<Circuit>, ticket: Option<Ticket>, verdict: Verdict| {

@@ -209,7 +209,11 @@ fn claimed(opening: &Opening, dialled: SocketAddr) -> Option<Origin> {
 async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Result<(Pending, Socket), Refused> {
     let mut call = Pending::new(Call::plain(false), Dialect::Http, upstream, clock::now());
     let trouble = match (call.admit(upstream, None, clock::now()), early) {
-        (Err(refusal), _) => admit::Refused::from(refusal).0,
+        (Err(refusal), _) => {
+            let admit::Refused(trouble, circuit) = refusal.into();
+            telemetry::log_refusal(&circuit, trouble);
+            trouble
+        }
         (Ok(()), Some(socket)) => return Ok((call, socket)),
         (Ok(()), None) => match client.open(Instant::now() + call.settings.timeouts.connect).await {
             Ok(socket) => return Ok((call, socket)),

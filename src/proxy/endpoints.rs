@@ -79,7 +79,7 @@ impl Upstream {
                 client: client.unwrap_or_else(|| self.client.at(&place).into()),
                 circuit: known.map_or_else(circuit, |known| known.circuit.clone()),
                 checker: known.map(|known| known.checker.clone()).unwrap_or_default(),
-                redialler: Arc::default(),
+                redialler: known.map(|known| known.redialler.clone()).unwrap_or_default(),
                 place,
             })
         };

@@ -21,7 +21,7 @@ use crate::clock;
 use crate::policy::Allowance;
 use crate::protocol::mcp::{self, Envelope, Id};
 use crate::protocol::{self, Call, Description, Dialect, Finding, Reading, Trouble};
-use crate::telemetry::traces::Trace;
+use crate::telemetry::{self, traces::Trace};
 use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
 pub struct Exchange<'a> {
@@ -262,6 +262,7 @@ impl Exchange<'_> {
             match admitted {
                 Ok(()) => self.calls.push(pending),
                 Err(Refused(trouble, circuit)) => {
+                    telemetry::log_refusal(&circuit, trouble);
                     if let Some(trace) = pending.trace.take() {
                         trace.end(&circuit, Outcome::Rejected, Some(trouble.reason()));
                     }

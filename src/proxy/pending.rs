@@ -97,8 +97,7 @@ impl Pending {
             }
             _ => None,
         };
-        let permit = Permit::take(&upstream.circuits, &self.call, quota, || self.fingerprint(head?), now);
-        self.permit = Some(permit.inspect_err(telemetry::log_refusal)?);
+        self.permit = Some(Permit::take(&upstream.circuits, &self.call, quota, || self.fingerprint(head?), now)?);
         if matches!(self.call.answer, Answer::Unread(_)) {
             self.count(Event::Uninspected);
         }

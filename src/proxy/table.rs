@@ -107,7 +107,7 @@ impl Upstream {
             sessions: previous.map(|previous| previous.sessions.clone()).unwrap_or_default(),
             retries: previous.map(|previous| previous.retries.clone()).unwrap_or_default(),
             checker: previous.map(|previous| previous.checker.clone()).unwrap_or_default(),
-            redialler: Arc::default(),
+            redialler: previous.map(|previous| previous.redialler.clone()).unwrap_or_default(),
         };
         let known = previous.map(|previous| previous.endpoints.all()).unwrap_or_default();
         let places =

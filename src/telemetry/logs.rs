@@ -10,10 +10,10 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, fmt};
 
 use super::Throttle;
-use crate::breaker::{Circuit, Refusal, Time};
+use crate::breaker::{Circuit, Kind, Time};
 use crate::clock;
 use crate::policy::Judgement;
-use crate::protocol::Finding;
+use crate::protocol::{Finding, Trouble};
 use crate::wire::Caller;
 
 const ACCESS: &str = "access";
@@ -95,14 +95,19 @@ pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule
     tracing::debug!(circuit = &*circuit.name, verdict, reason, rule, evidence = %finding, "verdict");
 }
 
-pub fn log_refusal(Refusal { circuit, retry_after, failure_count, .. }: &Refusal) {
+pub fn log_refusal(circuit: &Circuit, trouble: Trouble) {
+    if !tracing::enabled!(tracing::Level::DEBUG) {
+        return;
+    }
+    let is_limit = circuit.kind != Kind::Quota && !matches!(trouble, Trouble::CircuitOpen { .. });
+    let status = if is_limit { None } else { Some(circuit.status(clock::now())) };
     tracing::debug!(
         circuit = &*circuit.name,
         verdict = "rejected",
-        rule = "circuit_open",
-        evidence = circuit.status(clock::now()).last_failure.map(|(_, failure)| failure.to_string()),
-        failure_count,
-        retry_after = retry_after.as_secs_f64(),
+        rule = trouble.reason(),
+        evidence = status.and_then(|status| status.last_failure).map(|(_, failure)| failure.to_string()),
+        failure_count = status.map(|status| status.failure_count),
+        retry_after = trouble.retry_after().map(|(seconds, _)| seconds),
         "refusal"
     );
 }

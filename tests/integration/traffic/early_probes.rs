@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::chat;
+use super::{chat, tool};
 use crate::support::llm::Api::Chat;
 use crate::support::{Config, Launch, Port, Proxy, Reply, Upstream, each, eventually};
 
@@ -41,17 +41,19 @@ async fn they_are_on_unless_a_recovery_timeout_that_applies_is_written() {
         ("breaker: {recovery_timeout: 60s}", None, false),
         ("breaker: {recovery_timeout: 60s, early_probes: true}", None, true),
         ("breaker: {early_probes: false}", None, false),
-        ("models: {other: {breaker: {recovery_timeout: 60s}}}", None, true),
-        ("models: {'m*': {breaker: {recovery_timeout: 60s}}}", None, false),
-        ("", Some("CIRCUIT_BREAKER_RECOVERY_TIMEOUT"), false),
+        ("tools: {other: {breaker: {recovery_timeout: 60s}}}", None, true),
+        ("tools: {'a*': {breaker: {recovery_timeout: 60s}}}", None, false),
+        ("", Some("TOOL_CIRCUIT_BREAKER_RESET"), false),
     ];
     each(rows, async |(settings, variable, is_on)| {
         let upstream = Upstream::always(Reply::status(500));
         let launch =
             variable.into_iter().fold(Launch::new(Config::api(&upstream, settings)), |it, name| it.env(name, 60));
         let proxy = launch.start().await;
-        fail_five(&proxy).await;
-        let circuit = proxy.circuit("api/model/m").await;
+        for number in 0..5 {
+            proxy.counted(tool(&proxy, "a", number)).await;
+        }
+        let circuit = proxy.circuit("api/tool/a").await;
         assert_eq!(circuit["early_probes"], is_on, "{settings} {variable:?}");
         assert_eq!(circuit["retry_after"].as_f64() < Some(30.0), is_on, "{circuit}");
     })

@@ -30,6 +30,18 @@ async fn a_verdict_names_its_rule_and_evidence_and_quotes_nothing_of_the_upstrea
 }
 
 #[tokio::test]
+async fn a_refused_credential_and_a_limit_are_explained_too() {
+    let upstream = Upstream::always(Reply::status(402));
+    let config = Config::api(&upstream, "rate_limit: {requests: 1, per: 1h}");
+    let proxy = Launch::new(config).flags(&["--log-level", "debug"]).start().await;
+    proxy.counted(chat(&proxy, "m", 0)).await;
+    let note = status_row(&proxy, "api/model/m:").await;
+    assert_eq!(note, "api/model/m: one credential: account refused with status 402");
+    chat(&proxy, "m", 0).await;
+    assert_eq!(proxy.logged("refusal").await["rule"], "rate_limited");
+}
+
+#[tokio::test]
 async fn tool_errors_are_shown_and_not_held_against_the_tool() {
     let upstream = Upstream::always(Reply::json(200, json!({"jsonrpc": "2.0", "id": 1, "result": {"isError": true}})));
     let proxy = Proxy::api(&upstream, "").await;
