@@ -166,3 +166,46 @@ fn judge_rpc_error(code: i32, clue: Option<Clue>, judging: &Judging, recent: imp
         _ => fails.by("server_error"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn status(status: u16, meaning: Option<Meaning>) -> Finding {
+        Finding::Status(Report { clue: meaning.map(|meaning| Clue { meaning, words: "" }), ..status.into() })
+    }
+
+    fn blame(ruling: Ruling) -> Option<Blame> {
+        if let Ruling::Failure(_, blame) = ruling { Some(blame) } else { None }
+    }
+
+    #[test]
+    fn what_an_error_says_comes_before_its_status() {
+        use Traffic::{Inference, Other, Plain};
+        for (finding, traffic, rule, blamed) in [
+            (status(500, Some(Meaning::Mistake)), Inference, "callers_mistake", None),
+            (status(429, Some(Meaning::Mistake)), Inference, "callers_mistake", None),
+            (status(400, Some(Meaning::Account)), Inference, "account", Some(Blame::Credential)),
+            (status(503, Some(Meaning::Account)), Inference, "server_error", Some(Blame::Subject)),
+            (status(503, Some(Meaning::BadRequest)), Inference, "server_error", Some(Blame::Subject)),
+            (status(424, Some(Meaning::Outage)), Inference, "reported_outage", Some(Blame::Subject)),
+            (status(429, None), Other, "client_error", None),
+            (status(501, None), Other, "not_implemented", None),
+            (status(503, None), Other, "server_error", Some(Blame::Gateway)),
+            (status(501, None), Plain, "server_error", Some(Blame::Subject)),
+            (status(503, None), Plain, "server_error", Some(Blame::Upstream)),
+        ] {
+            let judgement = judge(finding, traffic, &Judging::default(), Recent::default);
+            assert_eq!((judgement.rule, blame(judgement.ruling)), (rule, blamed), "{finding} to {traffic:?}");
+        }
+    }
+
+    #[test]
+    fn an_unknown_name_or_a_stale_connection_fails_only_in_the_light_of_earlier_calls() {
+        let seen_before = Recent { name_exists: true, is_suspect: true };
+        for finding in [status(503, Some(Meaning::UnknownName)), Finding::Stale] {
+            let outcome = |recent| judge(finding, Traffic::Inference, &Judging::default(), || recent).ruling.outcome();
+            assert_eq!((outcome(Recent::default()), outcome(seen_before)), (Outcome::Neutral, Outcome::Failure));
+        }
+    }
+}

@@ -6,7 +6,7 @@ use crate::support::llm::Api::{self, Anthropic, Chat, Gemini, Responses};
 use crate::support::llm::{chat_chunk, data, typed};
 use crate::support::mcp::{self, tool_call};
 use crate::support::raw::Socket;
-use crate::support::{Call, Config, Proxy, Reply, Upstream, assert_verdicts};
+use crate::support::{Call, Config, Proxy, Reply, assert_verdicts};
 
 fn streamed(api: Api) -> impl Fn(&Proxy, &str) -> Call {
     move |proxy, upstream| api.call(proxy, upstream, "m", true)
