@@ -39,7 +39,9 @@ impl Early {
         if failure.reason.is_unreachable() {
             early.unreachable = Some(failure.reason);
         }
-        if early.unreachable.is_some() || (is_quick(failure, took) && failure.retry_after.is_none()) {
+        // One user who stops several calls at once looks like a frozen server, until a probe tells them apart.
+        let is_doubtful = failure.caller_left && took <= QUICK;
+        if early.unreachable.is_some() || is_doubtful || (is_quick(failure, took) && failure.retry_after.is_none()) {
             early.next_probe = Some(FIRST_PROBE);
         }
         early

@@ -16,7 +16,7 @@ const FAIL: Verdict = failure(Reason::Status, None);
 const TIMEOUT: Verdict = failure(Reason::Timeout, None);
 
 const fn failure(reason: Reason, request: Option<Fingerprint>) -> Verdict {
-    Verdict::Failure(Failure { reason, code: None, retry_after: None, evidence: None, request })
+    Verdict::Failure(Failure { reason, code: None, retry_after: None, evidence: None, request, caller_left: false })
 }
 
 fn secs(seconds: u64) -> Duration {

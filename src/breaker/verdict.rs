@@ -36,6 +36,8 @@ pub struct Failure {
     pub evidence: Option<&'static str>,
     /// The request that the server answered so.
     pub request: Option<Fingerprint>,
+    /// A timeout that is only presumed, since the caller left before the deadline.
+    pub caller_left: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +53,7 @@ pub enum Verdict {
 
 impl From<Reason> for Failure {
     fn from(reason: Reason) -> Self {
-        Self { reason, code: None, retry_after: None, evidence: None, request: None }
+        Self { reason, code: None, retry_after: None, evidence: None, request: None, caller_left: false }
     }
 }
 

@@ -77,9 +77,6 @@ impl Ruling {
 /// `recent` takes a lock, so it is asked only where it can change the ruling.
 pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl FnOnce() -> Recent) -> Judgement {
     let fails = |reason: Reason, blame| Ruling::Failure(reason.into(), blame);
-    let fails_with = |reason: Reason, evidence| {
-        Ruling::Failure(Failure { evidence: Some(evidence), ..reason.into() }, Blame::Subject)
-    };
     match finding {
         Finding::Answered => Ruling::Success.by("answered"),
         Finding::Nothing(_) => Ruling::Neutral.by("nothing_learned"),
@@ -90,7 +87,10 @@ pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl
             fails(Reason::ToolError, Blame::Subject).by("count_tool_errors")
         }
         Finding::ToolError => Ruling::Neutral.by("tool_error"),
-        Finding::NoAnswer(instead) => fails_with(Reason::NoAnswer, instead).by("no_answer"),
+        Finding::NoAnswer(instead) => {
+            let failure = Failure { evidence: Some(instead), ..Reason::NoAnswer.into() };
+            Ruling::Failure(failure, Blame::Subject).by("no_answer")
+        }
         Finding::Unreachable(Reason::Reset) if traffic != Traffic::Plain => {
             fails(Reason::Reset, Blame::Connection).by("connection_lost")
         }
@@ -101,7 +101,10 @@ pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl
         Finding::Stale => Ruling::Neutral.by("stale_connection"),
         Finding::Cut => fails(Reason::CutStream, Blame::Subject).by("cut_stream"),
         Finding::Timeout => fails(Reason::Timeout, Blame::Subject).by("timeout"),
-        Finding::Abandoned => fails_with(Reason::Timeout, "the caller gave up").by("silent_upstream"),
+        Finding::Abandoned => {
+            let failure = Failure { evidence: Some("the caller gave up"), caller_left: true, ..Reason::Timeout.into() };
+            Ruling::Failure(failure, Blame::Subject).by("silent_upstream")
+        }
     }
 }
 

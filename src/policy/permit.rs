@@ -160,6 +160,12 @@ impl Permit {
         self.circuit().stats(|stats| if self.streams { stats.slowest_token.get() } else { stats.slowest_answer.get() })
     }
 
+    /// Whether the same tool or model, on the same server, has answered another call since this one began.
+    pub fn was_overtaken(&self) -> bool {
+        let has_answered = |circuit: &Arc<Circuit>| circuit.stats(|stats| stats.last_success > Some(self.started));
+        !self.is_plain && has_answered(self.circuit()) && self.endpoint.iter().all(|slot| has_answered(&slot.circuit))
+    }
+
     /// Fixes the call's latency: what follows is the length of the answer, not slowness.
     pub fn answered(&mut self, now: Time) {
         self.answered.get_or_insert(now);

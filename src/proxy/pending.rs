@@ -215,7 +215,7 @@ impl Pending {
         Some(Task { slot, request, settings: self.settings.clone() })
     }
 
-    /// Whether the upstream has been silent for so long that a caller who leaves counts against it.
+    /// Whether the call has been silent for far longer than usual.
     pub fn waited_enough(&self, when: Time) -> bool {
         self.deadline.waited_enough(when, self.permit.as_ref().and_then(Permit::usual_silence))
     }
@@ -224,7 +224,7 @@ impl Pending {
     pub fn abandon(&mut self, when: Time, now: Time) {
         let finding = if self.is_complete {
             Finding::Answered
-        } else if self.waited_enough(when) {
+        } else if self.waited_enough(when) && !self.permit.as_ref().is_some_and(Permit::was_overtaken) {
             Finding::Abandoned
         } else {
             Finding::Nothing("the caller left")

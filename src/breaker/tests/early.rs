@@ -75,6 +75,15 @@ fn timeouts_rates_and_a_requested_pause_allow_no_early_probe() {
 }
 
 #[test]
+fn callers_who_left_soon_are_checked_by_one_probe() {
+    let left = Verdict::Failure(Failure { caller_left: true, ..Reason::Timeout.into() });
+    assert_eq!(Rig::opened_by(left).probes_during(secs(60), left), [500]);
+    let mut rig = Rig::opened_by(left);
+    rig.pass(secs(1));
+    assert_eq!(rig.calls(&[OK]), State::HalfOpen);
+}
+
+#[test]
 fn a_pause_that_a_probe_is_asked_for_is_obeyed() {
     let mut rig = Rig::opened_by(FAIL);
     rig.pass(secs(1));

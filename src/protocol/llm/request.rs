@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use compact_str::format_compact;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -18,7 +19,7 @@ use crate::protocol::{Answer, Body, Call, Description, Dialect, Subject};
 
 /// The headers in which callers identify themselves.
 pub const CREDENTIALS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-goog-api-key"];
-/// Stands for the model of a call that leaves the choice to the server.
+/// Begins the name for a model that the server chooses. The route follows, since it chooses another for each.
 const DEFAULT_MODEL: &str = "(default)";
 
 /// What a path says about a call.
@@ -76,7 +77,7 @@ pub fn describe(head: &Parts, path: &str, body: Body, protocol: Protocol) -> Opt
     let name = match model.filter(|name| !name.is_empty()) {
         Some(name) => Some(name.into()),
         None if is_unread => None,
-        None => Some(DEFAULT_MODEL.into()),
+        None => Some(format_compact!("{DEFAULT_MODEL}{}", operation.path)),
     };
     let subject = name.map(|name| Subject { kind: Kind::Model, name });
     Some(Description::one(Dialect::Llm(api), Call { subject, operation: Some(operation), ..Call::new(head, answer) }))
@@ -121,7 +122,7 @@ pub fn is_repeatable(api: &Api, operation: &Operation, body: Body) -> bool {
 /// With `keeps_path`, a name in the path is the target upstream's own and stays.
 pub fn rename_model(target: &mut String, keeps_path: bool, head: &Parts, body: &[u8], model: &str) -> Option<Bytes> {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
-    if model == DEFAULT_MODEL {
+    if model.starts_with(DEFAULT_MODEL) {
         return None;
     }
     let path = target.split('?').next().unwrap_or_default();

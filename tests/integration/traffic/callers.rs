@@ -11,7 +11,9 @@ use crate::support::llm::Api::{Anthropic, Chat, Responses};
 use crate::support::llm::{APIS, typed};
 use crate::support::mcp::{event, progress, result, tool_call};
 use crate::support::raw::{self, Socket};
-use crate::support::{Call, Config, Gate, OVER_A_SECOND, Proxy, Reply, Upstream, assert_verdicts, each};
+use crate::support::{
+    Call, Config, Gate, OVER_A_SECOND, Proxy, Received, Reply, Upstream, assert_verdicts, each, eventually,
+};
 
 const OVER_A_MINUTE: Duration = Duration::from_secs(62);
 
@@ -129,6 +131,27 @@ async fn callers_who_stop_a_model_that_is_often_slow_count_for_nothing() {
     upstream.answer(Reply::hang());
     give_up(&proxy, &upstream, chat(&proxy, "m", 1), Duration::from_secs(2)).await;
     assert_nothing_failed(&proxy).await;
+}
+
+#[tokio::test]
+async fn a_user_who_stops_slow_calls_to_a_quick_model_does_not_lock_the_others_out() {
+    each([true, false], async |is_busy| {
+        let is_slow = |request: &Received| request.json().to_string().contains("Question 1");
+        let upstream = Upstream::new(move |it| if is_slow(it) { Reply::hang() } else { Chat.healthy() });
+        let proxy = Proxy::api(&upstream, "").await;
+        proxy.counted(chat(&proxy, "m", 0)).await;
+        let stopped = [(); 5].map(|()| chat(&proxy, "m", 1).spawn());
+        upstream.request(6).await;
+        if is_busy {
+            proxy.counted(chat(&proxy, "m", 0)).await;
+        }
+        sleep(Duration::from_secs(3)).await;
+        stopped.iter().for_each(|call| call.abort());
+        proxy.metric_reaches("fuseline_requests_total", &[], upstream.requests().len() as f64).await;
+        eventually("a call to work", async || chat(&proxy, "m", 0).await.status == 200).await;
+        assert_eq!(proxy.circuit("api/model/m").await["times_opened"], u64::from(!is_busy));
+    })
+    .await;
 }
 
 #[tokio::test]

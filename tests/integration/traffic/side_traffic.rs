@@ -75,6 +75,17 @@ async fn another_route_or_model_that_fails_leaves_chat_alone_whichever_comes_fir
 }
 
 #[tokio::test]
+async fn calls_that_name_no_model_share_a_circuit_only_within_their_route() {
+    let upstream = Upstream::new(|it| if it.target.contains("images") { Reply::status(503) } else { Chat.healthy() });
+    let proxy = Proxy::api(&upstream, "").await;
+    for number in 0..5 {
+        proxy.counted(proxy.post_json("/api/v1/images/generations", json!({"prompt": number}))).await;
+    }
+    assert_eq!(proxy.post_json("/api/v1/chat/completions", json!({"messages": []})).await.status, 200);
+    assert_eq!(proxy.health().await["open_circuits"], json!(["api/model/(default)/images/generations"]));
+}
+
+#[tokio::test]
 async fn ids_in_paths_share_a_route_that_is_in_no_upstreams_series() {
     let upstream = Upstream::always(Reply::status(500));
     let proxy = Proxy::api(&upstream, "protocol: openai").await;
