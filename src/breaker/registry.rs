@@ -132,7 +132,7 @@ impl Circuits {
     }
 
     /// Notes a tool's or model's failure, and says whether it counts against the upstream too.
-    pub fn escalates(&self, circuit: &Arc<Circuit>) -> bool {
+    pub fn note_failure(&self, circuit: &Arc<Circuit>) -> bool {
         let mut failing = self.failing.lock();
         self.any_failing.store(true, Ordering::Relaxed);
         let escalates = failing.len() >= ESCALATE_AFTER;

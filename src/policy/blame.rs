@@ -3,6 +3,7 @@
 //! The upstream's own circuit stops every call, so it takes only what is evidence about the whole
 //! upstream: it cannot be reached, it hangs, or several names that used to work now fail.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::Blame;
@@ -13,8 +14,8 @@ pub struct Path<'a> {
     pub circuits: &'a Circuits,
     /// The circuit of its tool, model or route.
     pub subject: Option<&'a Arc<Circuit>>,
-    /// It has a name, for which there is no circuit.
-    pub lacks_circuit: bool,
+    /// The kind of circuit that it would have, had there been room for one.
+    pub missing: Option<Kind>,
     pub is_plain: bool,
     pub has_endpoint: bool,
 }
@@ -27,39 +28,63 @@ pub struct Share {
     pub credential: bool,
 }
 
+const NOBODY: Share = Share { subject: false, upstream: false, endpoint: false, credential: false };
+const UPSTREAM: Share = Share { upstream: true, endpoint: true, ..NOBODY };
+
 impl Path<'_> {
-    pub fn share(&self, reason: Reason, blame: Blame) -> Share {
-        let upstream = Share { upstream: true, endpoint: true, ..Share::default() };
-        let only_subject = Share { subject: true, ..Share::default() };
-        let subject = match (blame, self.subject) {
-            (Blame::Credential, _) => return Share { credential: true, ..Share::default() },
-            (Blame::Upstream, _) => return upstream,
-            (Blame::Subject, None) if self.lacks_circuit && !self.is_plain && reason != Reason::Timeout => {
-                return Share::default();
-            }
-            (_, None) => return upstream,
-            (_, Some(route)) if route.kind == Kind::Route && !self.has_endpoint => return only_subject,
-            (_, Some(subject)) => subject,
-        };
-        if blame == Blame::Subject {
-            return self.share_error(subject, reason);
-        }
-        let is_repeat = subject.stats(|stats| std::mem::replace(&mut stats.is_suspect, true));
-        match blame {
-            Blame::Gateway if !self.circuits.has_another_working(subject) => upstream,
-            // With several servers, the first loss is more likely one server's than the tool's.
-            _ if self.has_endpoint && !is_repeat => upstream,
-            Blame::Connection if !is_repeat => Share { subject: true, ..upstream },
-            _ => self.share_error(subject, reason),
+    /// Also notes the failure, since the next one is shared out in its light.
+    pub fn assign(&self, reason: Reason, blame: Blame) -> Share {
+        match (blame, self.subject) {
+            (Blame::Credential, _) => Share { credential: true, ..NOBODY },
+            (Blame::Upstream, _) => UPSTREAM,
+            (_, None) => self.assign_without_subject(reason, blame),
+            (_, Some(route)) if route.kind == Kind::Route && !self.has_endpoint => Share { subject: true, ..NOBODY },
+            (Blame::Subject, Some(subject)) => self.assign_error(subject, reason),
+            (Blame::Gateway, Some(route)) if route.kind == Kind::Route => self.assign_error(route, reason),
+            (Blame::Gateway | Blame::Connection, Some(subject)) => self.assign_loss(subject, reason, blame),
         }
     }
 
-    fn share_error(&self, subject: &Arc<Circuit>, reason: Reason) -> Share {
+    fn assign_without_subject(&self, reason: Reason, blame: Blame) -> Share {
+        match self.missing {
+            Some(Kind::Route) => NOBODY,
+            Some(_) if blame == Blame::Subject && reason != Reason::Timeout && !self.is_plain => NOBODY,
+            _ => UPSTREAM,
+        }
+    }
+
+    /// A gateway's error or a dead connection, which may mean that the whole server is gone.
+    fn assign_loss(&self, subject: &Arc<Circuit>, reason: Reason, blame: Blame) -> Share {
+        let is_repeat = subject.stats(|stats| stats.is_suspect);
+        subject.stats(|stats| stats.is_suspect = true);
+        match blame {
+            Blame::Gateway if !self.circuits.has_another_working(subject) => UPSTREAM,
+            // With several servers, the first loss is more likely one server's than the tool's.
+            _ if self.has_endpoint && !is_repeat => UPSTREAM,
+            Blame::Connection if !is_repeat => Share { subject: true, ..UPSTREAM },
+            _ => self.assign_error(subject, reason),
+        }
+    }
+
+    fn assign_error(&self, subject: &Arc<Circuit>, reason: Reason) -> Share {
         let (has_worked, worked_last) = subject.stats(|stats| (stats.last_success.is_some(), stats.worked_last()));
         // Anyone can invent a name and get an error for it, but not a server that hangs or drops calls.
         let is_evidence = has_worked || self.is_plain || matches!(reason, Reason::Timeout | Reason::Reset);
-        let escalates = subject.kind != Kind::Route && is_evidence && self.circuits.escalates(subject);
+        let mut escalates = false;
+        if is_evidence && subject.kind != Kind::Route {
+            escalates = self.circuits.note_failure(subject);
+        }
         // A tool that works elsewhere points at this endpoint; one that fails everywhere does not.
         Share { subject: true, upstream: escalates, endpoint: escalates || worked_last, credential: false }
+    }
+}
+
+/// For the log.
+impl fmt::Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { subject, upstream, endpoint, credential } = *self;
+        let all = [(subject, "circuit"), (upstream, "upstream"), (endpoint, "endpoint"), (credential, "credential")];
+        let blamed: Vec<_> = all.into_iter().filter(|(is_blamed, _)| *is_blamed).map(|(_, name)| name).collect();
+        f.write_str(&blamed.join(", "))
     }
 }

@@ -6,7 +6,7 @@
 
 use crate::breaker::{Failure, Outcome, Reason};
 use crate::config::Judging;
-use crate::protocol::{Clue, Finding, Meaning, Report};
+use crate::protocol::{Clue, Finding, Meaning, StatusReport};
 
 /// The kind of call that is judged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,13 +109,13 @@ pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl
 }
 
 fn judge_status(
-    report: Report,
+    report: StatusReport,
     reason: Reason,
     traffic: Traffic,
     judging: &Judging,
     recent: impl FnOnce() -> Recent,
 ) -> Judgement {
-    let Report { status, retry_after, clue } = report;
+    let StatusReport { status, retry_after, clue } = report;
     let fails = |reason: Reason, blame| {
         let evidence = clue.map(|clue| clue.words);
         Ruling::Failure(Failure { code: Some(status.into()), retry_after, evidence, ..reason.into() }, blame)
@@ -175,7 +175,7 @@ mod tests {
     use super::*;
 
     fn status(status: u16, meaning: Option<Meaning>) -> Finding {
-        Finding::Status(Report { clue: meaning.map(|meaning| Clue { meaning, words: "" }), ..status.into() })
+        Finding::Status(StatusReport { clue: meaning.map(|meaning| Clue { meaning, words: "" }), ..status.into() })
     }
 
     fn blame(ruling: Ruling) -> Option<Blame> {

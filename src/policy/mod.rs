@@ -10,6 +10,7 @@ mod permit;
 mod retry;
 
 pub use allowance::Allowance;
+pub use blame::Share;
 pub use deadline::{Deadline, Spans};
 pub use judge::{Blame, Judgement, Recent, Ruling, Traffic, judge};
 pub use limiter::{Limiter, Seat};

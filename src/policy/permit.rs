@@ -20,7 +20,8 @@ pub struct Permit {
     endpoint: Option<Slot>,
     started: Time,
     answered: Option<Time>,
-    lacks_circuit: bool,
+    /// The kind of circuit that the call would have, had there been room for one.
+    missing: Option<Kind>,
     is_plain: bool,
     streams: bool,
     settled: bool,
@@ -44,7 +45,6 @@ const NEUTRAL: Verdicts =
     Verdicts { subject: Verdict::Neutral, own: Verdict::Neutral, endpoint: Verdict::Neutral, quota: Verdict::Neutral };
 
 impl Permit {
-    /// Asks the narrowest circuit first.
     pub fn take(
         circuits: &Arc<Circuits>,
         call: &Call,
@@ -55,7 +55,7 @@ impl Permit {
         let named = call.circuit().and_then(|(kind, name)| circuits.named(kind, name, now));
         let mut permit = Self {
             circuits: circuits.clone(),
-            lacks_circuit: named.is_none() && call.circuit().is_some(),
+            missing: call.circuit().map(|(kind, _)| kind).filter(|_| named.is_none()),
             subject: named.map(|circuit| Slot { circuit, ticket: None }),
             own: None,
             quota: None,
@@ -76,6 +76,7 @@ impl Permit {
         Ok(permit)
     }
 
+    /// The circuit that counts the call is asked first, and counts it as in flight.
     fn take_tickets(
         &mut self,
         quota: Option<Arc<Circuit>>,
@@ -88,9 +89,9 @@ impl Permit {
                 slot.ticket = Some(slot.circuit.admit(now, &fingerprint, enter)?);
                 self.own = Some(self.circuits.own.admit(now, &fingerprint, |_| {})?);
             }
-            route => {
+            route_or_none => {
                 self.own = Some(self.circuits.own.admit(now, &fingerprint, enter)?);
-                if let Some(slot) = route {
+                if let Some(slot) = route_or_none {
                     slot.ticket = Some(slot.circuit.admit(now, &fingerprint, |_| {})?);
                 }
             }
@@ -196,11 +197,13 @@ impl Permit {
         }
     }
 
-    /// `quota_key` is needed only if a credential is to blame. Only the first ruling counts.
-    pub fn settle(&mut self, ruling: Ruling, quota_key: impl FnOnce() -> u64, now: Time) {
+    /// Says whom a failure counted against. `quota_key` is needed only if that is a credential.
+    /// Only the first ruling counts.
+    pub fn settle(&mut self, ruling: Ruling, quota_key: impl FnOnce() -> u64, now: Time) -> Option<Share> {
         if self.settled {
-            return;
+            return None;
         }
+        let mut blamed = None;
         let verdicts = match ruling {
             Ruling::Success => {
                 self.circuits.note_success();
@@ -211,10 +214,13 @@ impl Permit {
                 if blame == Blame::Credential {
                     self.ensure_quota(quota_key, now);
                 }
-                self.failure(failure, blame, now)
+                let share = self.assign(failure.reason, blame);
+                blamed = Some(share);
+                self.failure(failure, share, now)
             }
         };
         self.record(verdicts, ruling.outcome(), now);
+        blamed
     }
 
     /// For a call that something further on has refused.
@@ -231,15 +237,20 @@ impl Permit {
         Verdicts { subject: timed, own: wider, endpoint: wider, quota: wider }
     }
 
-    fn failure(&mut self, failure: Failure, blame: Blame, now: Time) -> Verdicts {
+    fn assign(&self, reason: Reason, blame: Blame) -> Share {
         let path = Path {
             circuits: &self.circuits,
             subject: self.subject.as_ref().map(|slot| &slot.circuit),
-            lacks_circuit: self.lacks_circuit,
+            missing: self.missing,
             is_plain: self.is_plain,
             has_endpoint: self.endpoint.is_some(),
         };
-        let Share { subject, upstream, endpoint, credential } = path.share(failure.reason, blame);
+        let share = path.assign(reason, blame);
+        Share { endpoint: share.endpoint && path.has_endpoint, ..share }
+    }
+
+    fn failure(&mut self, failure: Failure, share: Share, now: Time) -> Verdicts {
+        let Share { subject, upstream, endpoint, credential } = share;
         let is_side_traffic = self.circuit().kind == Kind::Route;
         // A probe that times out is too costly to repeat, whichever circuit it was for.
         let fails_probes = failure.reason == Reason::Timeout && !is_side_traffic;
@@ -270,43 +281,46 @@ impl Permit {
 
     fn record(&mut self, verdicts: Verdicts, outcome: Outcome, now: Time) {
         self.settled = true;
-        let count = |stats: &mut Stats| {
-            stats.in_flight = stats.in_flight.saturating_sub(1);
-            stats.count_outcome(outcome);
-            if outcome != Outcome::Rejected {
-                stats.duration.observe(now.since(self.started));
-            }
-            // A credential's circuit comes and goes, so its totals are kept with its model's.
-            if let Verdict::Failure(failure) = verdicts.quota {
-                stats.count_failure(failure.reason);
-                stats.credential_failure = Some((now, failure));
-            }
-        };
-        let tell = |circuit: &Arc<Circuit>, ticket: Option<Ticket>, verdict: Verdict| {
+        let told = [
+            self.subject.as_ref().map(|slot| (&slot.circuit, slot.ticket, verdicts.subject)),
+            Some((&self.circuits.own, self.own, verdicts.own)),
+            self.quota.as_ref().map(|slot| (&slot.circuit, slot.ticket, verdicts.quota)),
+            self.endpoint.as_ref().map(|slot| (&slot.circuit, slot.ticket, verdicts.endpoint)),
+        ];
+        for (circuit, mut ticket, verdict) in told.into_iter().flatten() {
             // A neutral verdict gives an early probe's turn back, which a call that failed must not.
-            let is_spent = |ticket: &Ticket| ticket.is_early_probe() && outcome == Outcome::Failure;
-            let ticket = ticket.filter(|ticket| verdict != Verdict::Neutral || !is_spent(ticket));
+            if verdict == Verdict::Neutral && outcome == Outcome::Failure {
+                ticket.take_if(|ticket| ticket.is_early_probe());
+            }
             circuit.record(ticket, verdict, now, |stats| {
                 if Arc::ptr_eq(circuit, self.counter()) {
-                    count(stats);
+                    self.count_end(stats, outcome, verdicts.quota, now);
                 }
-                if let Verdict::Success { latency } = verdict
-                    && Arc::ptr_eq(circuit, self.circuit())
-                {
-                    if self.streams { &mut stats.slowest_token } else { &mut stats.slowest_answer }.observe(latency);
+                if Arc::ptr_eq(circuit, self.circuit()) {
+                    self.learn_latency(stats, verdict);
                 }
             });
-        };
-        if let Some(slot) = &self.subject {
-            tell(&slot.circuit, slot.ticket, verdicts.subject);
-        }
-        tell(&self.circuits.own, self.own, verdicts.own);
-        for (slot, verdict) in [(&self.quota, verdicts.quota), (&self.endpoint, verdicts.endpoint)] {
-            if let Some(slot) = slot {
-                tell(&slot.circuit, slot.ticket, verdict);
-            }
         }
         self.quota = None;
+    }
+
+    fn count_end(&self, stats: &mut Stats, outcome: Outcome, quota: Verdict, now: Time) {
+        stats.in_flight = stats.in_flight.saturating_sub(1);
+        stats.count_outcome(outcome);
+        if outcome != Outcome::Rejected {
+            stats.duration.observe(now.since(self.started));
+        }
+        // A credential's circuit comes and goes, so its totals are kept with its model's.
+        if let Verdict::Failure(failure) = quota {
+            stats.count_failure(failure.reason);
+            stats.credential_failure = Some((now, failure));
+        }
+    }
+
+    fn learn_latency(&self, stats: &mut Stats, verdict: Verdict) {
+        let Verdict::Success { latency } = verdict else { return };
+        let slowest = if self.streams { &mut stats.slowest_token } else { &mut stats.slowest_answer };
+        slowest.observe(latency);
     }
 }
 

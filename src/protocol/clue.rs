@@ -56,8 +56,8 @@ impl Statement {
     }
 
     pub fn clue(&self, vocabularies: &[&Vocabulary]) -> Option<Clue> {
-        let has_code = |words: &str| self.codes.iter().any(|code| code.eq_ignore_ascii_case(words));
-        let has_phrase = |words: &str| self.messages.iter().any(|message| contains_phrase(message, words));
+        let has_code = |_, words: &str| self.codes.iter().any(|code| code.eq_ignore_ascii_case(words));
+        let has_phrase = |meaning, words: &str| self.messages.iter().any(|message| says(message, meaning, words));
         let by_code = || vocabularies.iter().find_map(|known| find(known.codes, has_code));
         let by_message = || vocabularies.iter().find_map(|known| find(known.messages, has_phrase));
         let by_class = || {
@@ -68,11 +68,40 @@ impl Statement {
     }
 }
 
-fn find(table: Table, fits: impl Fn(&str) -> bool) -> Option<Clue> {
+fn find(table: Table, fits: impl Fn(Meaning, &str) -> bool) -> Option<Clue> {
     table.iter().find_map(|(meaning, entries)| {
-        let words = entries.iter().find(|words| fits(words))?;
+        let words = entries.iter().find(|words| fits(*meaning, words))?;
         Some(Clue { meaning: *meaning, words })
     })
+}
+
+/// Errors quote the caller's input, and a caller's words must not stop an account.
+fn says(message: &str, meaning: Meaning, phrase: &str) -> bool {
+    if !contains_phrase(message, phrase) {
+        return false;
+    }
+    // A gateway quotes the whole error that it passes on.
+    let is_passed_on = message.contains("\"message\":") || message.contains("'message':");
+    meaning != Meaning::Account || is_passed_on || contains_phrase(&without_quotations(message), phrase)
+}
+
+fn without_quotations(message: &str) -> String {
+    let mut kept = String::new();
+    let mut open_quote = None;
+    let mut previous = ' ';
+    for character in message.chars() {
+        match open_quote {
+            Some(quote) if character == quote => open_quote = None,
+            Some(_) => {}
+            // After a letter it is an apostrophe.
+            None if matches!(character, '\'' | '"' | '`') && !previous.is_alphanumeric() => {
+                open_quote = Some(character)
+            }
+            None => kept.push(character),
+        }
+        previous = character;
+    }
+    kept
 }
 
 fn contains_phrase(message: &str, phrase: &str) -> bool {

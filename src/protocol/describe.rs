@@ -23,7 +23,7 @@ pub enum Body<'a> {
 
 /// How much of a request's body is read before it is sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reading {
+pub enum Buffering {
     Nothing,
     /// All of it, unless it turns out not to be JSON.
     Json,
@@ -32,23 +32,23 @@ pub enum Reading {
 
 /// A body is read if it may name a tool or model. One of unknown length could be half of a dialogue
 /// that waits for the answer, so it is held only if it says that it is JSON or an LLM's form.
-pub fn reading(head: &Parts, path: &str, length: Length, protocol: Protocol) -> Reading {
+pub fn buffering(head: &Parts, path: &str, length: Length, protocol: Protocol) -> Buffering {
     if head.method != Method::POST {
-        return Reading::Nothing;
+        return Buffering::Nothing;
     }
     let says_json = || head.headers.media_type().eq_ignore_ascii_case("application/json");
     let is_inference = || llm::recognise(path, protocol).is_some();
     let may_be_mcp = matches!(protocol, Protocol::Auto | Protocol::Mcp);
     if multipart::is_form(&head.headers) && is_inference() {
-        Reading::Whole
+        Buffering::Whole
     } else if length == Length::Unknown && !says_json() {
-        Reading::Nothing
+        Buffering::Nothing
     } else if head.headers.contains_key(header::CONTENT_ENCODING) {
-        if (may_be_mcp && says_json()) || is_inference() { Reading::Whole } else { Reading::Nothing }
+        if (may_be_mcp && says_json()) || is_inference() { Buffering::Whole } else { Buffering::Nothing }
     } else if may_be_mcp || is_inference() {
-        Reading::Json
+        Buffering::Json
     } else {
-        Reading::Nothing
+        Buffering::Nothing
     }
 }
 

@@ -10,9 +10,9 @@ use crate::breaker::{Failure, Reason};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Finding {
     Answered,
-    Status(Report),
+    Status(StatusReport),
     /// An error inside a 200, with the status that it stands for.
-    StreamError(Report),
+    StreamError(StatusReport),
     RpcError(i32, Option<Clue>),
     ToolError,
     /// A 200 that is no answer, and what it is instead.
@@ -30,13 +30,13 @@ pub enum Finding {
 
 /// An HTTP status, with what else the upstream said.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Report {
+pub struct StatusReport {
     pub status: u16,
     pub retry_after: Option<Duration>,
     pub clue: Option<Clue>,
 }
 
-impl From<u16> for Report {
+impl From<u16> for StatusReport {
     fn from(status: u16) -> Self {
         Self { status, retry_after: None, clue: None }
     }
@@ -93,9 +93,9 @@ pub fn blank_or_page(body: &[u8]) -> Option<Finding> {
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let clue = match self {
-            Self::Status(Report { clue, .. }) | Self::StreamError(Report { clue, .. }) | Self::RpcError(_, clue) => {
-                *clue
-            }
+            Self::Status(StatusReport { clue, .. })
+            | Self::StreamError(StatusReport { clue, .. })
+            | Self::RpcError(_, clue) => *clue,
             _ => None,
         };
         match self {

@@ -24,9 +24,9 @@ use smallvec::SmallVec;
 
 pub use clue::{Clue, Meaning};
 pub use coding::Coding;
-pub use describe::{Body, Reading, describe, reading};
+pub use describe::{Body, Buffering, buffering, describe};
 pub use events::{Event, Framing, Splitter};
-pub use finding::{Finding, Report, Signal, blank_or_page};
+pub use finding::{Finding, Signal, StatusReport, blank_or_page};
 pub use fixed::respond;
 pub use identity::{cache_key, fingerprint, is_credential, key_covers_vary, says_no_store};
 pub use plain::{json_response, refusal, retry_after};

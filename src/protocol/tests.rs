@@ -72,7 +72,7 @@ fn streams() -> Vec<(Dialect, Framing, &'static str, Vec<Signal>)> {
             Framing::Sse,
             "event: message_start\ndata: {}\n\nevent: ping\ndata: {}\n\nevent: content_block_delta\ndata: {}\n\n\
              event: error\ndata: {\"error\":{\"type\":\"overloaded_error\"}}\n\n",
-            vec![Preamble, Token, End(Finding::StreamError(Report { clue: Some(overloaded), ..529.into() }))],
+            vec![Preamble, Token, End(Finding::StreamError(StatusReport { clue: Some(overloaded), ..529.into() }))],
         ),
         (
             llm(Protocol::Gemini),

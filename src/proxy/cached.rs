@@ -19,9 +19,9 @@ impl Exchange<'_> {
     pub fn check_caching_headers(&mut self, response: &HeaderMap) {
         let Some(stake) = self.stake.as_mut().filter(|stake| stake.wants_result) else { return };
         let request = &self.request.headers;
-        let is_plain = self.calls.iter().all(|pending| pending.call.answer == Answer::Head);
+        let is_http = self.calls.iter().all(|pending| pending.call.answer == Answer::Head);
         let no_store = protocol::says_no_store(request) || protocol::says_no_store(response);
-        stake.forbids_keeping = (is_plain && no_store) || !protocol::key_covers_vary(request, response);
+        stake.forbids_keeping = (is_http && no_store) || !protocol::key_covers_vary(request, response);
     }
 }
 

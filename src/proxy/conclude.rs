@@ -70,7 +70,7 @@ impl Exchange<'_> {
         self.calls = timely;
         let late: smallvec::SmallVec<_> = late;
         for mut call in late.into_iter().filter(|call| call.owed) {
-            if call.is_complete {
+            if call.stream.is_complete {
                 call.end(Finding::Answered, now);
                 continue;
             }
@@ -84,7 +84,7 @@ impl Exchange<'_> {
     pub fn cut_off_stream(&mut self, framing: Framing) {
         let now = clock::now();
         for mut call in std::mem::take(&mut self.calls).into_iter().filter(|call| call.owed) {
-            if call.is_complete {
+            if call.stream.is_complete {
                 call.end(Finding::Answered, now);
                 continue;
             }

@@ -231,14 +231,14 @@ impl<'a> Exchange<'a> {
         });
         if let Some(point) =
             stream.resumption.point(&self.request.headers).filter(|_| ended.is_ok() && stream.inbox.is_none())
-            && self.calls.iter().any(|call| call.owed && !call.may_be_answered())
+            && self.calls.iter().any(|call| call.owed && !call.stream.may_be_answered())
         {
             let calls = self.calls.drain(..).filter(|call| call.owed).collect();
             let parked = Parked { calls, questions: std::mem::take(&mut self.questions), notes_read: self.notes_read };
             self.route.upstream.sessions.park(self.session(), point, parked);
         }
         for mut call in std::mem::take(&mut self.calls).into_iter().filter(|call| call.owed) {
-            if call.is_complete || (call.may_be_answered() && ended.is_ok()) {
+            if call.stream.is_complete || (call.stream.may_be_answered() && ended.is_ok()) {
                 call.end(Finding::Answered, now);
             } else {
                 call.end(Finding::Cut, now);
@@ -267,7 +267,10 @@ impl<'a> Exchange<'a> {
             return self.write(rest).await;
         }
         let awaited = |calls: &[super::pending::Pending]| {
-            calls.iter().filter(|call| call.owed && !call.deadline.is_lifted() && !call.may_be_answered()).count()
+            calls
+                .iter()
+                .filter(|call| call.owed && !call.deadline.is_lifted() && !call.stream.may_be_answered())
+                .count()
         };
         let (before, dialect) = (awaited(&self.calls), self.dialect);
         // Half of an event is not an unknown format.
@@ -278,7 +281,7 @@ impl<'a> Exchange<'a> {
                 self.heed(signal, now);
             }
         });
-        self.calls.iter_mut().for_each(|call| call.may_end &= is_whole);
+        self.calls.iter_mut().for_each(|call| call.stream.may_end &= is_whole);
         let after = awaited(&self.calls);
         if after < before && matches!(self.dialect, Dialect::Mcp) {
             self.write([&rest[..], b"\n\n"].concat().into()).await
@@ -292,7 +295,7 @@ impl<'a> Exchange<'a> {
     /// Judges a whole JSON answer that came with a stream's media type.
     fn read_mislabelled(&self, body: &[u8]) -> Option<Finding> {
         let (Dialect::Llm(api), [only]) = (self.dialect, self.calls.as_slice()) else { return None };
-        let is_all = only.owed && !only.is_understood && !only.deadline.is_answered();
+        let is_all = only.owed && !only.stream.is_understood && !only.deadline.is_answered();
         let is_json = matches!(body.trim_ascii_start().first(), Some(b'{' | b'[')) && !Json::new(body).is_cut_short();
         if is_all && is_json { Some(api.read_body(only.call.operation?, body)) } else { None }
     }

@@ -20,7 +20,7 @@ use crate::breaker::{Outcome, Time};
 use crate::clock;
 use crate::policy::Allowance;
 use crate::protocol::mcp::{self, Envelope, Id};
-use crate::protocol::{self, Call, Description, Dialect, Finding, Reading, Trouble};
+use crate::protocol::{self, Buffering, Call, Description, Dialect, Finding, Trouble};
 use crate::telemetry::{self, traces::Trace};
 use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
@@ -112,17 +112,17 @@ async fn converse(
 
     let mut payload = Payload::unread(body, Allowance::new(&table.config.limits));
     let may_repeat = upstream.recovers && matches!(body.length, Length::Known(1..));
-    let reading = if may_repeat {
-        Reading::Whole
+    let buffering = if may_repeat {
+        Buffering::Whole
     } else {
-        protocol::reading(request, route.path(), body.length, upstream.protocol)
+        protocol::buffering(request, route.path(), body.length, upstream.protocol)
     };
-    if reading != Reading::Nothing {
+    if buffering != Buffering::Nothing {
         reply.proceed().await.ok()?;
-        payload.read(body, reading, &request.headers).await.ok()?;
+        payload.read(body, buffering, &request.headers).await.ok()?;
     }
     let description = route.describe(request, payload.body());
-    if reading == Reading::Nothing && upstream.own.rules.early_probes && !reply.owes_continue() {
+    if buffering == Buffering::Nothing && upstream.own.rules.early_probes && !reply.owes_continue() {
         payload.read_if_small(body).await.ok()?;
     }
 

@@ -10,8 +10,10 @@ use http::StatusCode;
 
 use super::exchange::{Exchange, Stop};
 use super::recover::Recovery;
+use super::relay::decode;
 use crate::breaker::Time;
-use crate::protocol::{Dialect, Framing, Problem, Trouble, llm, mcp};
+use crate::policy::Allowance;
+use crate::protocol::{Dialect, Framing, Problem, Splitter, Trouble, llm, mcp};
 use crate::wire::{Download, HeadersExt, Held, Length};
 
 /// How long after the call began a held stream's head goes out.
@@ -65,19 +67,37 @@ impl Recovery<'_, '_> {
     /// and the response must be aborted: an LLM's error in a 200 would be taken for an answer.
     pub fn as_continuation(&self, held: &Held, media_type: &str) -> Option<Bytes> {
         let (head, _) = held.head.as_ref()?;
-        let body = held.pieces.concat();
+        let mut allowance = Allowance::new(&self.conversation.table.config.limits);
+        let body = decode(&head.headers, held.pieces.concat().into(), |size| allowance.resize(size))?;
         let upstream = &self.circuit.upstream;
         let trouble = Trouble::UpstreamStatus(head.status.as_u16());
         let problem = Problem { trouble, upstream, circuit: &self.circuit.name, subject: self.call.subject.as_ref() };
-        let framing = Framing::of(media_type);
+        let sent_framing = Framing::of(media_type);
+        let held_framing = Framing::of(head.headers.media_type());
         if let Some(rpc) = &self.call.rpc {
-            let message = match mcp::answered_id(&body) {
-                Some(_) => body.into(),
-                None => mcp::error_message(rpc, &problem, self.home.mcp_replies()),
-            };
-            return Some(if framing.is_some() { mcp::as_event(&message) } else { message });
+            let message = find_response(body, held_framing)
+                .unwrap_or_else(|| mcp::error_message(rpc, &problem, self.home.mcp_replies()));
+            return Some(if sent_framing.is_some() { mcp::as_event(&message) } else { message });
         }
-        let (Dialect::Llm(api), Some(framing)) = (self.dialect, framing) else { return None };
+        let is_whole_answer = head.status == StatusCode::OK && held.end.is_some();
+        if is_whole_answer && held_framing == sent_framing {
+            return Some(body);
+        }
+        let (Dialect::Llm(api), Some(framing)) = (self.dialect, sent_framing) else { return None };
         Some(api.error_as_event(&body, framing).unwrap_or_else(|| api.error_event(&problem, framing)))
     }
+}
+
+/// The JSON-RPC response in a body, which may be a stream with other messages in it.
+fn find_response(body: Bytes, framing: Option<Framing>) -> Option<Bytes> {
+    let Some(framing) = framing else { return mcp::answered_id(&body).map(|_| body) };
+    let mut splitter = Splitter::new(framing);
+    splitter.push(body);
+    while let Some(raw) = splitter.next_event() {
+        let data = framing.parse(&raw).data;
+        if mcp::answered_id(&data).is_some() {
+            return Some(data.into_owned().into());
+        }
+    }
+    None
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::breaker::Time;
 use crate::clock;
 use crate::policy::Allowance;
-use crate::protocol::{Body, Coding, Reading, json};
+use crate::protocol::{Body, Buffering, Coding, json};
 use crate::wire::{Broken, Length, RequestBody, Sink};
 
 /// The longest that a caller may pause in a body that is being held.
@@ -28,6 +28,8 @@ pub struct Payload {
     pub lost_coding: bool,
     /// What a compressed body says.
     decompressed: Option<Bytes>,
+    /// The caller's own body, while a rewritten one is held.
+    original: Option<Bytes>,
     too_large: bool,
     allowance: Allowance,
 }
@@ -62,13 +64,19 @@ impl Payload {
             is_whole,
             lost_coding: false,
             decompressed: None,
+            original: None,
             too_large: false,
             allowance,
         }
     }
 
     /// Stops early at a body that does not fit, or that was wanted only if it is JSON.
-    pub async fn read(&mut self, body: &mut RequestBody, reading: Reading, headers: &HeaderMap) -> Result<(), Broken> {
+    pub async fn read(
+        &mut self,
+        body: &mut RequestBody,
+        buffering: Buffering,
+        headers: &HeaderMap,
+    ) -> Result<(), Broken> {
         let declared = if let Length::Known(length) = self.length { length as usize } else { 0 };
         let (mut gathered, mut is_json) = (Gathered::default(), true);
         while !self.is_whole {
@@ -76,7 +84,7 @@ impl Payload {
             self.is_whole = piece.is_none() || body.is_done();
             let piece = piece.unwrap_or_default();
             is_json &= gathered.len() > 0 || json::may_begin(&piece);
-            let is_wanted = is_json || reading == Reading::Whole;
+            let is_wanted = is_json || buffering == Buffering::Whole;
             let fits = is_wanted && self.allowance.resize(declared.max(gathered.len() + piece.len()));
             self.too_large = is_json && !fits;
             gathered.push(piece, if fits { declared } else { 0 });
@@ -141,10 +149,23 @@ impl Payload {
         self.held = body;
     }
 
+    /// `edit` always gets the caller's own body, so one fallback step leaves nothing in the next.
+    pub fn rewrite(&mut self, edit: impl FnOnce(&[u8]) -> Option<Bytes>) {
+        if let Some(original) = self.original.take() {
+            self.replace(original);
+        }
+        let Some(original) = self.decoded().cloned() else { return };
+        if let Some(edited) = edit(&original) {
+            self.replace(edited);
+            self.original = Some(original);
+        }
+    }
+
     /// Frees the memory once the call can no longer be repeated.
     pub fn release(&mut self) {
         self.held = Bytes::new();
         self.decompressed = None;
+        self.original = None;
         self.is_whole = false;
         self.allowance.resize(0);
     }

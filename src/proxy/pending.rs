@@ -11,7 +11,7 @@ use crate::breaker::{Circuit, Event, Fingerprint, Refusal, Time};
 use crate::config::Settings;
 use crate::policy::{Deadline, Judgement, Permit, Ruling, Seat, Spans, Traffic, judge};
 use crate::protocol::mcp::Id;
-use crate::protocol::{self, Answer, Call, Dialect, Finding, Problem, Report, Trouble, llm};
+use crate::protocol::{self, Answer, Call, Dialect, Finding, Problem, StatusReport, Trouble, llm};
 use crate::telemetry::{self, traces::Trace};
 
 /// A larger body is not kept through a long answer just in case the call fails.
@@ -29,6 +29,14 @@ pub struct Pending {
     pub report: Option<Arc<OnceLock<Ruling>>>,
     /// Whether the caller still waits for this call's answer.
     pub owed: bool,
+    pub stream: StreamProgress,
+    /// The call's own part of the request's body, which is hashed only if the call fails.
+    body: Option<Bytes>,
+}
+
+/// How far a streamed answer has got.
+#[derive(Default)]
+pub struct StreamProgress {
     /// The answer is whole, though its stream has not said so.
     pub is_complete: bool,
     /// The stream is between two parts of the answer, so a clean end cuts nothing short.
@@ -37,8 +45,13 @@ pub struct Pending {
     pub is_understood: bool,
     /// An event went by unread, and may have been the answer.
     pub maybe_answered: bool,
-    /// The call's own part of the request's body, which is hashed only if the call fails.
-    body: Option<Bytes>,
+}
+
+impl StreamProgress {
+    /// Whether a stream that ends cleanly now has answered the call.
+    pub fn may_be_answered(&self) -> bool {
+        self.is_complete || self.may_end || self.maybe_answered
+    }
 }
 
 /// The request that carries a call, which says whose credential it uses.
@@ -65,10 +78,7 @@ impl Pending {
             seats: Vec::new(),
             report: None,
             owed: true,
-            is_complete: false,
-            may_end: false,
-            is_understood: false,
-            maybe_answered: false,
+            stream: StreamProgress::default(),
             body: None,
         }
     }
@@ -117,18 +127,13 @@ impl Pending {
         self.permit.iter().for_each(|permit| permit.count(event));
     }
 
-    /// Whether a stream that ends cleanly now has answered the call.
-    pub fn may_be_answered(&self) -> bool {
-        self.is_complete || self.may_end || self.maybe_answered
-    }
-
     pub fn token(&mut self, now: Time) {
         self.deadline.delivered(now);
         self.permit.iter_mut().for_each(|permit| permit.token(now));
     }
 
     pub fn saw_unknown(&mut self, now: Time) {
-        self.maybe_answered = true;
+        self.stream.maybe_answered = true;
         if self.call.operation.is_some() {
             self.token(now);
         }
@@ -160,7 +165,7 @@ impl Pending {
         let recent = || self.permit.as_ref().map(|permit| permit.recent(now)).unwrap_or_default();
         let judgement = judge(finding, traffic, &self.settings.judging, recent);
         // A redirect is no answer from a tool or model: the call that follows it will have one.
-        let is_redirect = matches!(finding, Finding::Status(Report { status: 300..400, .. }));
+        let is_redirect = matches!(finding, Finding::Status(StatusReport { status: 300..400, .. }));
         if is_redirect && judgement.ruling == Ruling::Success && self.call.answer != Answer::Head {
             return Judgement { ruling: Ruling::Neutral, rule: "redirect" };
         }
@@ -189,13 +194,13 @@ impl Pending {
         }
         self.body = None;
         let Some(permit) = &mut self.permit else { return };
-        permit.settle(ruling, || sender.map_or(0, |sender| quota_key(&self.call, sender)), now);
+        let blamed = permit.settle(ruling, || sender.map_or(0, |sender| quota_key(&self.call, sender)), now);
         self.seats.clear();
         self.report.as_ref().map(|report| report.set(ruling));
         if let Some(trace) = self.trace.take() {
             trace.end(permit.circuit(), ruling.outcome(), ruling.failure().map(|failure| failure.reason.name()));
         }
-        telemetry::log_verdict(permit.circuit(), finding, Judgement { ruling, rule });
+        telemetry::log_verdict(permit.circuit(), finding, Judgement { ruling, rule }, blamed);
         match finding {
             Finding::Timeout => {
                 permit.count(Event::Timeout);
@@ -222,7 +227,7 @@ impl Pending {
 
     /// The caller hung up or cancelled at `when`.
     pub fn abandon(&mut self, when: Time, now: Time) {
-        let finding = if self.is_complete {
+        let finding = if self.stream.is_complete {
             Finding::Answered
         } else if self.waited_enough(when) && !self.permit.as_ref().is_some_and(Permit::was_overtaken) {
             Finding::Abandoned

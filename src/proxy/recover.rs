@@ -16,7 +16,7 @@ use crate::breaker::{Circuit, Event, Kind, Reason, Time};
 use crate::clock;
 use crate::config::{Fallback, Protocol, Settings};
 use crate::policy::{Ruling, Spans, backoff, cache};
-use crate::protocol::{self, Answer, Body, Call, Description, Dialect, Subject, Trouble, llm, mcp};
+use crate::protocol::{self, Answer, Call, Description, Dialect, Subject, Trouble, llm, mcp};
 use crate::wire::{Held, RequestHeader, asks_to_upgrade};
 
 /// What one try and its exchange tell each other.
@@ -253,12 +253,12 @@ impl<'c> Recovery<'_, 'c> {
             return Ok(());
         }
         let payload = &mut self.conversation.payload;
-        if let (Some(model), Body::Whole(body)) = (subject.as_ref().filter(|it| it.kind == Kind::Model), payload.body())
-        {
-            let keeps_path = self.call.subject.as_ref() == Some(model);
-            if let Some(renamed) = llm::rename_model(&mut route.target, keeps_path, &request, body, &model.name) {
-                payload.replace(renamed);
+        if let Some(model) = subject.as_ref().filter(|it| it.kind == Kind::Model && payload.decoded().is_some()) {
+            // For the same model, a name in the path is the target upstream's own.
+            if self.call.subject.as_ref() != Some(model) {
+                llm::rename_in_path(&mut route.target, &model.name);
             }
+            payload.rewrite(|body| llm::rename_in_body(&route.target, &request.headers, body, &model.name));
         }
         let description = route.describe(&request, payload.body());
         let event =

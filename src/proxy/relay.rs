@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
 use smallvec::SmallVec;
+use tokio::time::{Instant, timeout_at};
 
 use super::exchange::{Exchange, Stop};
 use super::payload::Gathered;
@@ -12,7 +13,7 @@ use crate::clock;
 use crate::config::Protocol;
 use crate::policy::{Allowance, Ruling};
 use crate::protocol::json::Json;
-use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Report, Signal, blank_or_page, llm, mcp};
+use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Signal, StatusReport, blank_or_page, llm, mcp};
 use crate::wire::{Broken, Download, Edit, HeadersExt, Length, asks_to_upgrade};
 
 /// A model's error is held back for its body, which says whose fault it is, within these limits.
@@ -24,7 +25,7 @@ impl Exchange<'_> {
         let head = download.head()?;
         let status = head.status;
         self.stake.iter_mut().for_each(|stake| stake.status = Some(status));
-        let mut report = Report::from(status.as_u16());
+        let mut report = StatusReport::from(status.as_u16());
         if report.status >= 400 {
             report.retry_after = protocol::retry_after(&head.headers);
         }
@@ -57,6 +58,7 @@ impl Exchange<'_> {
             (_, Answer::Head | Answer::Unread(_)) if self.outbox.is_empty() => self.pass(download, Bytes::new()).await,
             _ if matches!(coding, Coding::Unknown) => self.pass_uninspected(download, Bytes::new()).await,
             (Some(framing), _) => Box::pin(self.relay_events(download, framing, coding, Bytes::new())).await,
+            (None, _) if self.inference().is_some() && is_media(media_type) => self.pass(download, Bytes::new()).await,
             (None, Answer::FirstToken) if length == Length::Unknown => {
                 Box::pin(self.relay_unlabelled(download, coding)).await
             }
@@ -81,24 +83,25 @@ impl Exchange<'_> {
         }
     }
 
-    async fn relay_model_error(&mut self, download: &mut Download, by_status: Report) -> Result<(), Stop> {
-        let limit = tokio::time::Instant::now() + ERROR_WITHIN;
+    async fn relay_model_error(&mut self, download: &mut Download, by_status: StatusReport) -> Result<(), Stop> {
         let mut gathered = Gathered::default();
-        let mut stopped = Ok(());
-        while stopped.is_ok() && !download.is_done() && gathered.len() < ERROR_SIZE {
-            match self.wait(tokio::time::timeout_at(limit, download.next())).await {
-                Ok(Ok(Ok(Some(piece)))) => gathered.push(piece, 0),
-                Ok(Ok(Ok(None)) | Err(_)) => break,
-                Ok(Ok(Err(broken))) => stopped = Err(broken.into()),
-                Err(stop) => stopped = Err(stop),
-            }
-        }
+        // The status is a verdict even if the body breaks.
+        let stopped = self.gather_error(download, &mut gathered).await;
         let beginning = gathered.into_bytes();
         let headers = &download.head()?.headers;
         let text = decode(headers, beginning.clone(), |size| size <= ERROR_SIZE).unwrap_or_default();
         self.settle_unless_success(Finding::Status(llm::read_error(by_status, headers, &text)));
         stopped?;
         self.pass(download, beginning).await
+    }
+
+    async fn gather_error(&mut self, download: &mut Download, gathered: &mut Gathered) -> Result<(), Stop> {
+        let limit = Instant::now() + ERROR_WITHIN;
+        while !download.is_done() && gathered.len() < ERROR_SIZE {
+            let Some(piece) = self.wait(next_before(limit, download)).await?? else { break };
+            gathered.push(piece, 0);
+        }
+        Ok(())
     }
 
     /// A stream whose media type does not say how it is cut into events, if it is. Gemini streams
@@ -254,7 +257,17 @@ impl Exchange<'_> {
     }
 }
 
-fn decode(headers: &HeaderMap, body: Bytes, fits: impl FnMut(usize) -> bool) -> Option<Bytes> {
+fn is_media(media_type: &str) -> bool {
+    let kind = media_type.split('/').next().unwrap_or_default();
+    ["audio", "image", "video"].iter().any(|media| kind.eq_ignore_ascii_case(media))
+}
+
+/// `None` if the body has ended, or sends nothing more by `limit`.
+async fn next_before(limit: Instant, download: &mut Download) -> Result<Option<Bytes>, Broken> {
+    timeout_at(limit, download.next()).await.unwrap_or(Ok(None))
+}
+
+pub fn decode(headers: &HeaderMap, body: Bytes, fits: impl FnMut(usize) -> bool) -> Option<Bytes> {
     match Coding::of(headers) {
         Coding::Known(mut decoder) => decoder.decode(body, fits).map(Bytes::from),
         _ => Some(body),

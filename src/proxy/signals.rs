@@ -18,7 +18,8 @@ impl Exchange<'_> {
                 self.calls.iter_mut().for_each(|call| call.deadline.delivered(now));
             }
             Signal::Done => {
-                let said_something = self.calls.iter().any(|call| call.is_understood || call.may_be_answered());
+                let said_something =
+                    self.calls.iter().any(|call| call.stream.is_understood || call.stream.may_be_answered());
                 let finding =
                     if said_something { Finding::Answered } else { Finding::NoAnswer("a stream with no choices") };
                 self.heed(Signal::End(finding), now);
@@ -165,28 +166,28 @@ impl Exchange<'_> {
 /// Keeps track of how far a model has got with its answer.
 fn follow_generation(call: &mut Pending, signal: &Signal, now: Time) {
     match signal {
-        Signal::Preamble => call.may_end = false,
+        Signal::Preamble => call.stream.may_end = false,
         Signal::Thinking => {
-            call.may_end = false;
+            call.stream.may_end = false;
             call.deadline.begin_thinking(now);
         }
         Signal::Token | Signal::Finished => {
             call.token(now);
-            call.may_end = false;
+            call.stream.may_end = false;
             // With several choices, one may go on after another has finished.
-            call.is_complete = *signal == Signal::Finished;
+            call.stream.is_complete = *signal == Signal::Finished;
         }
         Signal::BlockEnd => {
-            call.may_end = true;
+            call.stream.may_end = true;
             call.deadline.end_block(now);
         }
         Signal::Usage => {
-            call.may_end = call.deadline.is_answered() || call.call.answer != Answer::FirstToken;
+            call.stream.may_end = call.deadline.is_answered() || call.call.answer != Answer::FirstToken;
             return;
         }
-        Signal::Unknown if !call.is_understood => return call.saw_unknown(now),
+        Signal::Unknown if !call.stream.is_understood => return call.saw_unknown(now),
         _ => return,
     }
-    call.is_understood = true;
-    call.maybe_answered = false;
+    call.stream.is_understood = true;
+    call.stream.maybe_answered = false;
 }

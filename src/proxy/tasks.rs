@@ -11,7 +11,7 @@ use super::balance::{SessionKey, session_key};
 use super::exchange::Exchange;
 use crate::breaker::{Event, Failure, Fingerprint, Time, Verdict};
 use crate::config::Settings;
-use crate::policy::{Recent, Ruling, Slot, Traffic, judge};
+use crate::policy::{Recent, Ruling, Share, Slot, Traffic, judge};
 use crate::protocol::Finding;
 use crate::protocol::mcp::{Id, TaskId};
 use crate::telemetry;
@@ -82,6 +82,7 @@ impl Exchange<'_> {
                 stats.count(Event::ToolError);
             }
         });
-        telemetry::log_verdict(&task.slot.circuit, finding, judgement);
+        let blamed = judgement.ruling.failure().map(|_| Share { subject: true, ..Share::default() });
+        telemetry::log_verdict(&task.slot.circuit, finding, judgement, blamed);
     }
 }

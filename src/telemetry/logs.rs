@@ -12,7 +12,7 @@ use tracing_subscriber::{Layer, fmt};
 use super::Throttle;
 use crate::breaker::{Circuit, Kind, Time};
 use crate::clock;
-use crate::policy::Judgement;
+use crate::policy::{Judgement, Share};
 use crate::protocol::{Finding, Trouble};
 use crate::wire::Caller;
 
@@ -89,10 +89,11 @@ pub fn log_access(caller: &Caller, upstream: &str, started: Time) {
     );
 }
 
-pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule }: Judgement) {
+pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule }: Judgement, blamed: Option<Share>) {
     let verdict = <&str>::from(ruling.outcome());
     let reason = ruling.failure().map(|failure| failure.reason.name());
-    tracing::debug!(circuit = &*circuit.name, verdict, reason, rule, evidence = %finding, "verdict");
+    let blamed = blamed.map(tracing::field::display);
+    tracing::debug!(circuit = &*circuit.name, verdict, reason, blamed, rule, evidence = %finding, "verdict");
 }
 
 pub fn log_refusal(circuit: &Circuit, trouble: Trouble) {

@@ -169,8 +169,8 @@ impl Reply {
     pub fn fits_sent_head(&self) -> bool {
         let Some(sent) = self.sent_ahead() else { return true };
         self.held().and_then(|held| held.head.as_ref()).is_some_and(|(head, _)| {
-            let is_plain = !head.headers.contains_key(header::CONTENT_ENCODING);
-            head.status == StatusCode::OK && is_plain && head.headers.media_type().eq_ignore_ascii_case(sent)
+            let is_compressed = head.headers.contains_key(header::CONTENT_ENCODING);
+            head.status == StatusCode::OK && !is_compressed && head.headers.media_type().eq_ignore_ascii_case(sent)
         })
     }
 

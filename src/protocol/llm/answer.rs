@@ -8,6 +8,8 @@ use crate::config::Protocol;
 use crate::protocol::json::{self, Json};
 use crate::protocol::{Finding, Framing, Signal, Splitter, blank_or_page};
 
+const SSE_FIELDS: [&[u8]; 5] = [b"data:", b"event:", b"id:", b"retry:", b":"];
+
 impl Api {
     /// What a whole body with status 200 amounts to.
     pub fn read_body(&self, operation: &Operation, body: &[u8]) -> Finding {
@@ -52,7 +54,9 @@ impl Api {
     /// How a stream that begins so is cut into events, if it is one.
     pub fn sniff_framing(&self, beginning: &[u8]) -> Option<Framing> {
         let text = Json::new(beginning).raw();
-        if [&b"data:"[..], b"event:", b"id:", b"retry:", b":"].iter().any(|field| text.starts_with(field)) {
+        // Raw sound may begin with any byte.
+        let is_text = || text.iter().take(256).all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
+        if SSE_FIELDS.iter().any(|field| text.starts_with(field)) && is_text() {
             return Some(Framing::Sse);
         }
         match self.protocol {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::json;
 
-use super::{Api, MODEL, Operation, Saying, errors, event_stream, json_reply, openai};
+use super::{Api, MODEL, Needs, Operation, Saying, errors, event_stream, json_reply, openai};
 use crate::config::Protocol;
 use crate::protocol::clue::Meaning::{Account, Mistake, Outage};
 use crate::protocol::clue::Vocabulary;
@@ -13,7 +13,7 @@ use crate::protocol::{Event, Finding, Signal};
 pub const API: Api = Api {
     protocol: Protocol::Anthropic,
     also_serves: &[Protocol::Openai],
-    operations: &[Operation::new("/messages").common(), Operation::new("/v1/complete").common()],
+    operations: &[Operation::new("/messages").needs(Needs::Model), Operation::new("/v1/complete").needs(Needs::Model)],
     read_path: |_| Some(MODEL),
     read_event,
     read_answer,

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 use serde_json::{Value, json};
 
-use super::{Api, ModelIn, Operation, Output, Saying, anthropic, errors, json_reply, openai};
+use super::{Api, ModelIn, Needs, Operation, Output, Saying, anthropic, errors, json_reply, openai};
 use crate::config::Protocol;
 use crate::protocol::clue::Meaning::{Account, BadRequest, Mistake, Outage, UnknownName};
 use crate::protocol::clue::Vocabulary;
@@ -23,8 +23,8 @@ pub const API: Api = Api {
         Operation::new("/invoke").gives(Output::Any),
         Operation::new("/invoke-with-response-stream").streams(),
         Operation::new("/invoke-with-bidirectional-stream").streams(),
-        Operation::new("/async-invoke").common().starts_job(),
-        Operation::new("/rerank").common(),
+        Operation::new("/async-invoke").needs(Needs::Model).starts_job(),
+        Operation::new("/rerank").needs(Needs::Model),
     ],
     read_path,
     read_event,

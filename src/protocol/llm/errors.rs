@@ -10,7 +10,7 @@ use http::HeaderMap;
 use super::APIS;
 use crate::protocol::clue::Statement;
 use crate::protocol::json::Json;
-use crate::protocol::{Finding, Report, blank_or_page};
+use crate::protocol::{Finding, StatusReport, blank_or_page};
 use crate::wire::HeadersExt;
 
 const CODE_KEYS: [&str; 8] = ["code", "type", "status", "reason", "error_code", "error_type", "errortype", "__type"];
@@ -54,7 +54,7 @@ struct Reader {
 }
 
 /// Adds what the body and the headers of an error reply say to what its status says.
-pub fn read_error(by_status: Report, headers: &HeaderMap, body: &[u8]) -> Report {
+pub fn read_error(by_status: StatusReport, headers: &HeaderMap, body: &[u8]) -> StatusReport {
     let mut reader = Reader::default();
     if let Some(kind) = headers.text("x-amzn-errortype") {
         reader.add_code(kind);
@@ -66,7 +66,7 @@ pub fn read_error(by_status: Report, headers: &HeaderMap, body: &[u8]) -> Report
         reader.statement.add_message(&String::from_utf8_lossy(body));
     }
     let report = reader.report(by_status.status);
-    Report { retry_after: by_status.retry_after.or(report.retry_after), ..report }
+    StatusReport { retry_after: by_status.retry_after.or(report.retry_after), ..report }
 }
 
 /// The failure in a message that has an `error` member.
@@ -158,8 +158,8 @@ impl Reader {
         self.statement.add_code(name.unwrap_or(code));
     }
 
-    fn report(self, status: u16) -> Report {
+    fn report(self, status: u16) -> StatusReport {
         let clue = self.statement.clue(&APIS.map(|api| &api.errors));
-        Report { status, retry_after: self.retry_after.filter(|wait| !wait.is_zero()), clue }
+        StatusReport { status, retry_after: self.retry_after.filter(|wait| !wait.is_zero()), clue }
     }
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{Api, MODEL, ModelIn, Operation, Saying, errors, event_stream, json_reply, openai};
+use super::{Api, MODEL, ModelIn, Needs, Operation, Saying, errors, event_stream, json_reply, openai};
 use crate::config::Protocol;
 use crate::protocol::clue::Meaning::{Account, BadRequest, Mistake};
 use crate::protocol::clue::Vocabulary;
@@ -22,7 +22,7 @@ pub const API: Api = Api {
         Operation::new(":predict"),
         Operation::new(":predictLongRunning").starts_job(),
         Operation::new("/v1beta/interactions"),
-        Operation::new("/interactions").common(),
+        Operation::new("/interactions").needs(Needs::ModelAndRoot),
         Operation::new("/v1beta/decisions"),
     ],
     read_path,

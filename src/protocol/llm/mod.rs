@@ -7,6 +7,7 @@ mod errors;
 mod gemini;
 mod ollama;
 mod openai;
+mod rename;
 mod request;
 mod vertex;
 
@@ -15,7 +16,8 @@ use http::HeaderMap;
 use serde_json::Value;
 
 pub use errors::read_error;
-pub use request::{CREDENTIALS, describe, is_repeatable, quota_key, recognise, rename_model};
+pub use rename::{rename_in_body, rename_in_path};
+pub use request::{CREDENTIALS, describe, is_repeatable, quota_key, recognise};
 
 use super::clue::Vocabulary;
 use super::json::Json;
@@ -60,9 +62,18 @@ pub struct Operation {
     output: Output,
     /// Unless the body says otherwise.
     streams: bool,
-    /// Other services have such a path too, so `auto` takes it only with a model's name.
-    is_common: bool,
+    needs: Needs,
     starts_job: bool,
+}
+
+/// What `auto` must see besides the path's ending, since other services have such paths too.
+#[derive(Clone, Copy, Debug)]
+enum Needs {
+    Nothing,
+    /// A model's name, or a provider's root such as `/v1` just before the ending.
+    ModelOrRoot,
+    Model,
+    ModelAndRoot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,7 +101,7 @@ const MODEL: ModelIn = ModelIn::Body(&["model"]);
 
 impl Operation {
     const fn new(path: &'static str) -> Self {
-        Self { path, output: Output::Json, streams: false, is_common: false, starts_job: false }
+        Self { path, output: Output::Json, streams: false, needs: Needs::Nothing, starts_job: false }
     }
 
     const fn gives(self, output: Output) -> Self {
@@ -101,8 +112,8 @@ impl Operation {
         Self { streams: true, ..self }
     }
 
-    const fn common(self) -> Self {
-        Self { is_common: true, ..self }
+    const fn needs(self, needs: Needs) -> Self {
+        Self { needs, ..self }
     }
 
     const fn starts_job(self) -> Self {

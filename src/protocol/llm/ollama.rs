@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::json;
 
-use super::{Api, MODEL, Operation, Saying, errors};
+use super::{Api, MODEL, Needs, Operation, Saying, errors};
 use crate::config::Protocol;
 use crate::protocol::clue::Meaning::{Mistake, UnknownName};
 use crate::protocol::clue::Vocabulary;
@@ -14,10 +14,10 @@ pub const API: Api = Api {
     protocol: Protocol::Ollama,
     also_serves: &[Protocol::Openai, Protocol::Anthropic],
     operations: &[
-        Operation::new("/api/chat").common().streams(),
-        Operation::new("/api/generate").common().streams(),
-        Operation::new("/api/embed").common(),
-        Operation::new("/api/embeddings").common(),
+        Operation::new("/api/chat").needs(Needs::Model).streams(),
+        Operation::new("/api/generate").needs(Needs::Model).streams(),
+        Operation::new("/api/embed").needs(Needs::Model),
+        Operation::new("/api/embeddings").needs(Needs::Model),
         Operation::new("/v1/systemone"),
     ],
     read_path: |_| Some(MODEL),

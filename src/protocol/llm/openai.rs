@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{Api, MODEL, ModelIn, Operation, Output, Saying, errors, event_stream, json_reply};
+use super::{Api, MODEL, ModelIn, Needs, Operation, Output, Saying, errors, event_stream, json_reply};
 use crate::config::Protocol;
 use crate::protocol::clue::Meaning::{Account, BadRequest, Mistake, Outage, UnknownName};
 use crate::protocol::clue::Vocabulary;
@@ -15,29 +15,28 @@ pub const API: Api = Api {
     also_serves: &[],
     operations: &[
         Operation::new("/chat/completions"),
-        Operation::new("/completions").common(),
-        Operation::new("/responses").common(),
+        Operation::new("/completions").needs(Needs::Model),
+        Operation::new("/responses").needs(Needs::Model),
         Operation::new("/responses/compact"),
-        Operation::new("/embeddings").common(),
-        Operation::new("/v1/moderations"),
-        Operation::new("/moderations").common(),
-        Operation::new("/decisions").common(),
+        Operation::new("/embeddings").needs(Needs::Model),
+        Operation::new("/moderations").needs(Needs::ModelOrRoot),
+        Operation::new("/decisions").needs(Needs::ModelAndRoot),
         Operation::new("/images/generations"),
-        Operation::new("/images/edits"),
-        Operation::new("/images/variations"),
-        Operation::new("/audio/speech").gives(Output::Media),
-        Operation::new("/audio/transcriptions").gives(Output::Text),
-        Operation::new("/audio/translations").gives(Output::Text),
-        Operation::new("/videos").common().starts_job(),
-        Operation::new("/videos/edits").starts_job(),
-        Operation::new("/videos/extensions").starts_job(),
+        Operation::new("/images/edits").needs(Needs::ModelOrRoot),
+        Operation::new("/images/variations").needs(Needs::ModelOrRoot),
+        Operation::new("/audio/speech").needs(Needs::ModelOrRoot).gives(Output::Media),
+        Operation::new("/audio/transcriptions").needs(Needs::ModelOrRoot).gives(Output::Text),
+        Operation::new("/audio/translations").needs(Needs::ModelOrRoot).gives(Output::Text),
+        Operation::new("/videos").needs(Needs::ModelAndRoot).starts_job(),
+        Operation::new("/videos/edits").needs(Needs::ModelOrRoot).starts_job(),
+        Operation::new("/videos/extensions").needs(Needs::ModelOrRoot).starts_job(),
         Operation::new("/remix").starts_job(),
         // llama.cpp, vLLM and the hosts of rerankers add these.
-        Operation::new("/rerank").common(),
-        Operation::new("/reranking").common(),
-        Operation::new("/completion").common(),
+        Operation::new("/rerank").needs(Needs::Model),
+        Operation::new("/reranking").needs(Needs::Model),
+        Operation::new("/completion").needs(Needs::Model),
         Operation::new("/infill"),
-        Operation::new("/v1/score").common(),
+        Operation::new("/v1/score").needs(Needs::Model),
     ],
     read_path,
     read_event,

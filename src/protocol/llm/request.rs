@@ -4,13 +4,12 @@ use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::sync::LazyLock;
 
-use bytes::Bytes;
 use compact_str::format_compact;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
-use super::{APIS, Api, ModelIn, Operation, Output, api_of};
+use super::{APIS, Api, ModelIn, Needs, Operation, Output, api_of};
 use crate::breaker::Kind;
 use crate::config::Protocol;
 use crate::protocol::json::Json;
@@ -20,13 +19,20 @@ use crate::protocol::{Answer, Body, Call, Description, Dialect, Subject};
 /// The headers in which callers identify themselves.
 pub const CREDENTIALS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-goog-api-key"];
 /// Begins the name for a model that the server chooses. The route follows, since it chooses another for each.
-const DEFAULT_MODEL: &str = "(default)";
+pub(super) const DEFAULT_MODEL: &str = "(default)";
 
 /// What a path says about a call.
 pub struct Recognised<'a> {
     api: &'static Api,
     operation: &'static Operation,
-    model: ModelIn<'a>,
+    pub(super) model: ModelIn<'a>,
+}
+
+/// What a call says of itself.
+#[derive(Default)]
+struct Members<'a> {
+    model: Option<Cow<'a, str>>,
+    streams: Option<bool>,
 }
 
 pub fn recognise(path: &str, protocol: Protocol) -> Option<Recognised<'_>> {
@@ -57,17 +63,19 @@ pub fn describe(head: &Parts, path: &str, body: Body, protocol: Protocol) -> Opt
     if head.method != Method::POST {
         return None;
     }
-    let mut readings = candidates(path, protocol).map(|it| (read_members(&head.headers, body, it.model), it));
-    let mut reading = readings.next()?;
-    if let ((None, _), _) = reading {
-        reading = readings.find(|((model, _), _)| model.is_some()).unwrap_or(reading);
-    }
-    let ((model, streams), Recognised { api, operation, .. }) = reading;
-    let is_unread = !matches!(body, Body::Whole(_));
+    let (Recognised { api, operation, .. }, Members { model, streams }) = choose(&head.headers, path, body, protocol)?;
     // JSON that is too large to read is far more likely a prompt than a message to some other service.
-    if model.is_none() && operation.is_common && protocol == Protocol::Auto && !matches!(body, Body::TooLarge) {
+    let has_model = model.is_some() || matches!(body, Body::TooLarge);
+    let is_inference = match operation.needs {
+        Needs::Nothing => true,
+        Needs::ModelOrRoot => has_model || follows_root(path, operation),
+        Needs::Model => has_model,
+        Needs::ModelAndRoot => has_model && follows_root(path, operation),
+    };
+    if protocol == Protocol::Auto && !is_inference {
         return None;
     }
+    let is_unread = !matches!(body, Body::Whole(_));
     let answer = match operation.output {
         _ if is_unread => Answer::Unread(Kind::Model),
         _ if streams.unwrap_or(operation.streams) => Answer::FirstToken,
@@ -83,8 +91,32 @@ pub fn describe(head: &Parts, path: &str, body: Body, protocol: Protocol) -> Opt
     Some(Description::one(Dialect::Llm(api), Call { subject, operation: Some(operation), ..Call::new(head, answer) }))
 }
 
-/// The model's name, and what the body says of streaming.
-fn read_members<'a>(headers: &HeaderMap, body: Body<'a>, model: ModelIn<'a>) -> (Option<Cow<'a, str>>, Option<bool>) {
+/// The first API that finds a model's name in the call, or else the first that has the path.
+fn choose<'a>(
+    headers: &HeaderMap,
+    path: &'a str,
+    body: Body<'a>,
+    protocol: Protocol,
+) -> Option<(Recognised<'a>, Members<'a>)> {
+    let mut unnamed = None;
+    for candidate in candidates(path, protocol) {
+        let members = read_members(headers, body, candidate.model);
+        if members.model.is_some() {
+            return Some((candidate, members));
+        }
+        unnamed.get_or_insert((candidate, members));
+    }
+    unnamed
+}
+
+/// Whether the operation stands right after an API's version, Azure's `/openai` or a Vertex location.
+fn follows_root(path: &str, operation: &Operation) -> bool {
+    let root = path.trim_end_matches('/').strip_suffix(operation.path).unwrap_or_default();
+    let Some((before, last)) = root.rsplit_once('/') else { return false };
+    matches!(last.as_bytes(), [b'v', b'0'..=b'9', ..] | b"openai") || before.ends_with("/locations")
+}
+
+fn read_members<'a>(headers: &HeaderMap, body: Body<'a>, model: ModelIn<'a>) -> Members<'a> {
     let bytes = match body {
         Body::Whole(bytes) | Body::Beginning(bytes) => bytes,
         Body::TooLarge | Body::Unread => b"",
@@ -94,21 +126,21 @@ fn read_members<'a>(headers: &HeaderMap, body: Body<'a>, model: ModelIn<'a>) -> 
         ModelIn::Path(_) => &[],
     };
     let (first_key, deeper_keys) = keys.split_first().unwrap_or((&"model", &[]));
-    let (in_body, streams) = if let Some([member, stream]) = Json::new(bytes).fields([first_key, "stream"]) {
-        let member = member.and_then(|member| follow(member, deeper_keys));
-        (member.and_then(Json::as_str), stream.and_then(Json::as_bool))
+    let mut members = Members::default();
+    if let Some([member, stream]) = Json::new(bytes).fields([first_key, "stream"]) {
+        members.model = member.and_then(|member| follow(member, deeper_keys)).and_then(Json::as_str);
+        members.streams = stream.and_then(Json::as_bool);
     } else if let Some(form) = Form::new(headers, bytes) {
-        (form.text(first_key).map(Cow::from), form.text("stream").map(|text| text.eq_ignore_ascii_case("true")))
-    } else {
-        (None, None)
-    };
-    match model {
-        ModelIn::Path(name) => (Some(percent_decode_str(name).decode_utf8_lossy()), streams),
-        ModelIn::Body(_) => (in_body, streams),
+        members.model = form.text(first_key).map(Cow::from);
+        members.streams = form.text("stream").map(|text| text.eq_ignore_ascii_case("true"));
     }
+    if let ModelIn::Path(name) = model {
+        members.model = Some(percent_decode_str(name).decode_utf8_lossy());
+    }
+    members
 }
 
-fn follow<'a>(object: Json<'a>, keys: &[&str]) -> Option<Json<'a>> {
+pub(super) fn follow<'a>(object: Json<'a>, keys: &[&str]) -> Option<Json<'a>> {
     keys.iter().try_fold(object, |object, key| object.get(key))
 }
 
@@ -116,34 +148,6 @@ fn follow<'a>(object: Json<'a>, keys: &[&str]) -> Option<Json<'a>> {
 pub fn is_repeatable(api: &Api, operation: &Operation, body: Body) -> bool {
     let Body::Whole(body) = body else { return false };
     !operation.starts_job && !(api.has_side_effects)(Json::new(body))
-}
-
-/// Changes only the model's name: in `target` if the path has it, and in the body that it gives.
-/// With `keeps_path`, a name in the path is the target upstream's own and stays.
-pub fn rename_model(target: &mut String, keeps_path: bool, head: &Parts, body: &[u8], model: &str) -> Option<Bytes> {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
-    if model.starts_with(DEFAULT_MODEL) {
-        return None;
-    }
-    let path = target.split('?').next().unwrap_or_default();
-    let (keys, in_path) = match recognise(path, Protocol::Auto).map(|recognised| recognised.model) {
-        Some(ModelIn::Path(old)) => (&["model"][..], Some((old.as_ptr().addr() - target.as_ptr().addr(), old.len()))),
-        Some(ModelIn::Body(keys)) => (keys, None),
-        None => (&["model"][..], None),
-    };
-    if let Some((start, length)) = in_path.filter(|_| !keeps_path) {
-        target.replace_range(start..start + length, &utf8_percent_encode(model, ESCAPED).to_string());
-    }
-    let root = Json::new(body);
-    let quoted = serde_json::Value::from(model).to_string();
-    let (span, text) = match (Form::new(&head.headers, body), follow(root, keys)) {
-        (Some(form), _) => form.setting("model", model)?,
-        (None, Some(old)) if old.as_str().as_deref() == Some(model) => return None,
-        (None, Some(old)) => (old.span_in(body), quoted),
-        (None, None) if in_path.is_some() || !root.has_content() => return None,
-        (None, None) => (root.span_in(body).start + 1..root.span_in(body).start + 1, format!(r#""model":{quoted},"#)),
-    };
-    Some([body.get(..span.start)?, text.as_bytes(), body.get(span.end..)?].concat().into())
 }
 
 /// Tells apart the credentials that use a model. The hash's key is random, and never leaves the

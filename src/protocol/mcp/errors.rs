@@ -6,7 +6,7 @@
 use crate::protocol::clue::Meaning::{Mistake, Outage, UnknownName};
 use crate::protocol::clue::{Statement, Vocabulary};
 use crate::protocol::json::Json;
-use crate::protocol::{Clue, Finding, Report};
+use crate::protocol::{Clue, Finding, StatusReport};
 
 pub const INTERNAL_ERROR: i32 = -32603;
 
@@ -78,8 +78,8 @@ pub(super) fn internal(message: Option<Json>) -> Finding {
 }
 
 /// Adds what the JSON-RPC error in a 5xx says to what its status says.
-pub fn read_error(by_status: Report, body: &[u8]) -> Report {
-    Report { clue: Json::new(body).get("error").and_then(clue), ..by_status }
+pub fn read_error(by_status: StatusReport, body: &[u8]) -> StatusReport {
+    StatusReport { clue: Json::new(body).get("error").and_then(clue), ..by_status }
 }
 
 pub(super) fn is_blank(error: Json) -> bool {

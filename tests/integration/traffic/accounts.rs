@@ -51,3 +51,22 @@ async fn geminis_retry_delay_is_the_wait() {
     let answer = Gemini.call(&proxy, "api", "m", false).await;
     assert!(answer.reason() == "rate_limited" && (25..=40).contains(&answer.retry_after()), "{answer:?}");
 }
+
+#[tokio::test]
+async fn a_callers_words_that_an_error_quotes_are_not_the_accounts() {
+    let rows = [
+        ("Invalid value: 'spending limit'. Supported values are: 'low' and 'high'.", false),
+        ("Unknown name \"insufficient balance\" at tools[0]", false),
+        ("You've reached the monthly spending limit of team 'a'", true),
+        (r#"AnthropicException - {"error":{"message":"Your credit balance is too low"}}"#, true),
+    ];
+    each(rows, async |(message, is_account)| {
+        let upstream = Upstream::always(Reply::json(400, json!({"error": {"message": message}})));
+        let proxy = Proxy::api(&upstream, "").await;
+        for number in 0..5 {
+            proxy.counted(chat(&proxy, "m", number)).await;
+        }
+        assert_eq!(chat(&proxy, "m", 5).await.status, if is_account { 429 } else { 400 }, "{message}");
+    })
+    .await;
+}

@@ -37,6 +37,7 @@ async fn a_refused_credential_and_a_limit_are_explained_too() {
     proxy.counted(chat(&proxy, "m", 0)).await;
     let note = status_row(&proxy, "api/model/m:").await;
     assert_eq!(note, "api/model/m: one credential: account refused with status 402");
+    assert_eq!(proxy.logged("verdict").await["blamed"], "credential");
     chat(&proxy, "m", 0).await;
     assert_eq!(proxy.logged("refusal").await["rule"], "rate_limited");
 }

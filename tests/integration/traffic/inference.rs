@@ -1,18 +1,11 @@
 //! Every call that runs a model has that model's circuit and deadline, wherever its name stands.
 
-use std::io::Read;
-
 use serde_json::json;
 
-use crate::support::llm::Api::{Anthropic, Responses};
+use super::gzip;
+use crate::support::llm::Api::{Anthropic, Chat, Responses};
 use crate::support::llm::typed;
 use crate::support::{Call, Config, Proxy, Reply, Upstream, assert_verdicts, each, noise};
-
-fn gzip(plain: &str) -> Vec<u8> {
-    let mut packed = Vec::new();
-    flate2::read::GzEncoder::new(plain.as_bytes(), flate2::Compression::fast()).read_to_end(&mut packed).unwrap();
-    packed
-}
 
 fn form(proxy: &Proxy, path: &str, file_first: bool) -> Call {
     let model = b"--edge\r\nContent-Disposition: form-data; name=\"model\"\r\n\r\nm\r\n".to_vec();
@@ -102,4 +95,49 @@ async fn claude_on_vertex_is_judged_as_a_model() {
     ];
     let path = "v1/projects/p/locations/l/publishers/anthropic/models/m:streamRawPredict";
     assert_verdicts("", |proxy, name| proxy.post_json(&format!("/{name}/{path}"), json!({"stream": true})), rows).await;
+}
+
+#[tokio::test]
+async fn another_services_path_that_ends_as_a_providers_does_is_plain_http() {
+    let rows = [
+        ("/loans/7/decisions", json!({"model": "risk-2"}), false),
+        ("/v1/customers/7/interactions", json!({"model": "phone"}), false),
+        ("/videos", json!({"model": "camera"}), false),
+        ("/albums/images/edits", json!({"crop": true}), false),
+        ("/v1/decisions", json!({"approved": true}), false),
+        ("/v1/decisions", json!({"model": "m"}), true),
+        ("/images/edits", json!({"model": "m"}), true),
+        ("/v1/images/edits", json!({"prompt": "a cat"}), true),
+    ];
+    each(rows, async |(path, body, is_inference)| {
+        let upstream = Upstream::always(Reply::json(200, json!({"status": "failed"})));
+        let proxy = Proxy::api(&upstream, "").await;
+        proxy.counted(proxy.post_json(&format!("/api{path}"), &body)).await;
+        let expected = if is_inference { "model: stream_error" } else { "success" };
+        assert_eq!(proxy.verdict("api").await, expected, "{path} {body}");
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_picture_or_a_sound_is_an_answer_whatever_its_first_bytes_are() {
+    let picture = Reply::stream("image/png").send(&b"\x89PNG\r\n"[..]);
+    let edit = |proxy: &Proxy, name: &str| proxy.post_json(&format!("/{name}/v1/images/edits"), json!({"model": "m"}));
+    assert_verdicts("", edit, [("picture", picture, "success")]).await;
+
+    let sound = |media_type| Reply::stream(media_type).send(&b":\x00\x41\x00\n\x00"[..]).send(&b"\x07\x00"[..]);
+    let rows = [("pcm", sound("audio/pcm"), "success"), ("bytes", sound("application/octet-stream"), "success")];
+    let body = json!({"model": "m", "stream": true});
+    assert_verdicts("", |proxy, name| proxy.post_json(&format!("/{name}/v1/audio/speech"), &body), rows).await;
+}
+
+#[tokio::test]
+async fn a_fallback_step_does_not_inherit_the_model_of_the_one_before() {
+    let (upstream, spare) = (Upstream::always(Reply::status(500)), Upstream::always(Chat.healthy()));
+    let config = Config::api(&upstream, "fallback: [{model: small}, {upstream: spare}]").upstream("spare", &spare, "");
+    let proxy = Proxy::start(config).await;
+    let body = json!({"messages": []});
+    assert_eq!(proxy.post_json("/api/v1/chat/completions", &body).await.json(), Chat.answer());
+    assert_eq!(upstream.last().json()["model"], "small");
+    assert_eq!(spare.last().json(), body);
 }

@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::{chat, tool};
+use super::{chat, gzip, tool};
 use crate::support::llm::Api::{Anthropic, Chat};
-use crate::support::mcp::{event, result};
+use crate::support::mcp::{event, progress, result};
 use crate::support::{Config, Gate, Port, Proxy, Reply, Upstream, each};
 
 const TO_SPARE: &str = "idempotent: true, fallback: [{upstream: spare}]";
@@ -41,6 +41,21 @@ async fn what_follows_spaces_is_still_judged_and_can_still_fall_back() {
     let proxy = with_spare(&upstream, TO_SPARE, &spare).await;
     assert_eq!(chat(&proxy, "m", 0).await.json(), Chat.answer());
     assert_eq!(proxy.verdict("api").await, "model: stream_error");
+}
+
+#[tokio::test]
+async fn a_fallback_after_spaces_may_answer_in_another_form() {
+    let upstream = Upstream::always(Reply::stream("application/json").send(" ").cut());
+    let spare = Upstream::always(Reply::sse().send(event(progress())).send(event(result(1))));
+    let proxy = with_spare(&upstream, TO_SPARE, &spare).await;
+    assert_eq!(tool(&proxy, "a", 0).await.json(), result(1));
+
+    let answer = Chat.answer().to_string();
+    let compressed = Reply::stream("application/json").header("content-encoding", "gzip").send(gzip(&answer));
+    for reply in [compressed, Reply::text(&*answer)] {
+        spare.answer(reply);
+        assert_eq!(chat(&proxy, "m", 0).await.text(), format!(" {answer}"));
+    }
 }
 
 #[tokio::test]

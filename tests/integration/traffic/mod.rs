@@ -13,6 +13,8 @@ mod repeats;
 mod side_traffic;
 mod tasks;
 
+use std::io::Read;
+
 use serde_json::json;
 
 use crate::support::mcp::request;
@@ -27,6 +29,12 @@ fn chat(proxy: &Proxy, model: &str, number: usize) -> Call {
 /// As [`chat`], for a tool.
 fn tool(proxy: &Proxy, name: &str, number: usize) -> Call {
     proxy.rpc("api", request(1, "tools/call", json!({"name": name, "arguments": {"number": number}})))
+}
+
+fn gzip(plain: &str) -> Vec<u8> {
+    let mut packed = Vec::new();
+    flate2::read::GzEncoder::new(plain.as_bytes(), flate2::Compression::fast()).read_to_end(&mut packed).unwrap();
+    packed
 }
 
 async fn assert_nothing_failed(proxy: &Proxy) {
