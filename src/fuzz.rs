@@ -87,7 +87,8 @@ fn request(body: &[u8]) {
         }
     }
     let names_model = Json::new(body).get("model").and_then(Json::as_str).is_some();
-    let renamed = llm::rename_in_body("/chat/completions", &POST.headers, body, "other");
+    let renamed = llm::rename_in_body("/chat/completions", &POST.headers, body, "other")
+        .and_then(|change| Some(change.apply(body)?.0));
     if let (true, Some(Value::Object(mut expected)), Some(renamed)) = (names_model, parsed, renamed) {
         expected.insert("model".to_owned(), "other".into());
         assert_eq!(serde_json::from_slice::<Value>(&renamed).ok(), Some(expected.into()));

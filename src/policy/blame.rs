@@ -85,6 +85,6 @@ impl fmt::Display for Share {
         let Self { subject, upstream, endpoint, credential } = *self;
         let all = [(subject, "circuit"), (upstream, "upstream"), (endpoint, "endpoint"), (credential, "credential")];
         let blamed: Vec<_> = all.into_iter().filter(|(is_blamed, _)| *is_blamed).map(|(_, name)| name).collect();
-        f.write_str(&blamed.join(", "))
+        if blamed.is_empty() { f.write_str("nobody") } else { f.write_str(&blamed.join(", ")) }
     }
 }

@@ -75,35 +75,47 @@ fn find(table: Table, fits: impl Fn(Meaning, &str) -> bool) -> Option<Clue> {
     })
 }
 
-/// Errors quote the caller's input, and a caller's words must not stop an account.
 fn says(message: &str, meaning: Meaning, phrase: &str) -> bool {
-    if !contains_phrase(message, phrase) {
-        return false;
-    }
-    // A gateway quotes the whole error that it passes on.
-    let is_passed_on = message.contains("\"message\":") || message.contains("'message':");
-    meaning != Meaning::Account || is_passed_on || contains_phrase(&without_quotations(message), phrase)
+    // A caller's words must not stop an account.
+    contains_phrase(if meaning == Meaning::Account { before_echo(message) } else { message }, phrase)
 }
 
-fn without_quotations(message: &str) -> String {
-    let mut kept = String::new();
-    let mut open_quote = None;
-    let mut previous = ' ';
-    for character in message.chars() {
-        match open_quote {
-            Some(quote) if character == quote => open_quote = None,
-            Some(_) => {}
-            // After a letter it is an apostrophe.
-            None if matches!(character, '\'' | '"' | '`') && !previous.is_alphanumeric() => {
-                open_quote = Some(character)
-            }
-            None => kept.push(character),
-        }
-        previous = character;
+/// Cuts a message where it begins to quote the input that it complains of. Any other quotation
+/// stays, since it may be an error that a gateway passes on.
+fn before_echo(message: &str) -> &str {
+    const COMPLAINTS: [&str; 7] =
+        ["input", "invalid", "unexpected", "unknown", "unrecognized", "unsupported", "validation"];
+    // After a letter it is an apostrophe.
+    let mut leads = message.match_indices(['\'', '"', '`']).filter_map(|(at, _)| message.get(..at));
+    match leads.find(|lead| !lead.ends_with(char::is_alphanumeric)) {
+        Some(lead) if lead.is_empty() || COMPLAINTS.iter().any(|word| lead.contains(word)) => lead,
+        _ => message,
     }
-    kept
 }
 
 fn contains_phrase(message: &str, phrase: &str) -> bool {
     phrase.split('*').try_fold(message, |rest, part| Some(rest.split_once(part)?.1)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quoted_input_says_nothing_of_the_account_but_a_quoted_error_does() {
+        let known = Vocabulary { codes: &[], messages: &[(Meaning::Account, &["spending limit"])], classes: &[] };
+        for (message, is_account) in [
+            ("Invalid value: 'what's my spending limit'. Supported values are: 'low'", false),
+            ("Invalid input {'message': 'raise my spending limit'}", false),
+            ("'spending limit' is not one of ['low', 'high']", false),
+            ("You've reached the spending limit of team 'a'", true),
+            ("Team 'a' has reached its spending limit", true),
+            ("Error code: 400 - {'error': 'Spending limit reached'}", true),
+            (r#"Provider returned {"type":"invalid_request_error","detail":"Spending limit reached"}"#, true),
+        ] {
+            let mut statement = Statement::default();
+            statement.add_message(message);
+            assert_eq!(statement.clue(&[&known]).is_some(), is_account, "{message}");
+        }
+    }
 }

@@ -16,6 +16,7 @@ mod plain;
 mod problem;
 mod side;
 pub mod signature;
+mod splice;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ pub use fixed::respond;
 pub use identity::{cache_key, fingerprint, is_credential, key_covers_vary, says_no_store};
 pub use plain::{json_response, refusal, retry_after};
 pub use problem::{Problem, Trouble, circuit_header};
+pub use splice::Splice;
 
 use crate::breaker::Kind;
 

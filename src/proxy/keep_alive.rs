@@ -13,7 +13,7 @@ use super::recover::Recovery;
 use super::relay::decode;
 use crate::breaker::Time;
 use crate::policy::Allowance;
-use crate::protocol::{Dialect, Framing, Problem, Splitter, Trouble, llm, mcp};
+use crate::protocol::{Dialect, Finding, Framing, Problem, Splitter, Trouble, llm, mcp};
 use crate::wire::{Download, HeadersExt, Held, Length};
 
 /// How long after the call began a held stream's head goes out.
@@ -68,7 +68,8 @@ impl Recovery<'_, '_> {
     pub fn as_continuation(&self, held: &Held, media_type: &str) -> Option<Bytes> {
         let (head, _) = held.head.as_ref()?;
         let mut allowance = Allowance::new(&self.conversation.table.config.limits);
-        let body = decode(&head.headers, held.pieces.concat().into(), |size| allowance.resize(size))?;
+        let body =
+            decode(&head.headers, held.pieces.concat().into(), |size| allowance.resize(size)).unwrap_or_default();
         let upstream = &self.circuit.upstream;
         let trouble = Trouble::UpstreamStatus(head.status.as_u16());
         let problem = Problem { trouble, upstream, circuit: &self.circuit.name, subject: self.call.subject.as_ref() };
@@ -79,11 +80,12 @@ impl Recovery<'_, '_> {
                 .unwrap_or_else(|| mcp::error_message(rpc, &problem, self.home.mcp_replies()));
             return Some(if sent_framing.is_some() { mcp::as_event(&message) } else { message });
         }
-        let is_whole_answer = head.status == StatusCode::OK && held.end.is_some();
-        if is_whole_answer && held_framing == sent_framing {
+        let Dialect::Llm(api) = self.dialect else { return None };
+        let is_whole = head.status == StatusCode::OK && held.end.is_some();
+        if is_whole && held_framing == sent_framing && api.read_body(self.call.operation?, &body) == Finding::Answered {
             return Some(body);
         }
-        let (Dialect::Llm(api), Some(framing)) = (self.dialect, sent_framing) else { return None };
+        let framing = sent_framing?;
         Some(api.error_as_event(&body, framing).unwrap_or_else(|| api.error_event(&problem, framing)))
     }
 }

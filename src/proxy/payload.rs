@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::breaker::Time;
 use crate::clock;
 use crate::policy::Allowance;
-use crate::protocol::{Body, Buffering, Coding, json};
+use crate::protocol::{Body, Buffering, Coding, Splice, json};
 use crate::wire::{Broken, Length, RequestBody, Sink};
 
 /// The longest that a caller may pause in a body that is being held.
@@ -28,8 +28,8 @@ pub struct Payload {
     pub lost_coding: bool,
     /// What a compressed body says.
     decompressed: Option<Bytes>,
-    /// The caller's own body, while a rewritten one is held.
-    original: Option<Bytes>,
+    /// Gives the caller's own body back, while a rewritten one is held.
+    undo: Option<Box<Splice>>,
     too_large: bool,
     allowance: Allowance,
 }
@@ -64,7 +64,7 @@ impl Payload {
             is_whole,
             lost_coding: false,
             decompressed: None,
-            original: None,
+            undo: None,
             too_large: false,
             allowance,
         }
@@ -150,22 +150,25 @@ impl Payload {
     }
 
     /// `edit` always gets the caller's own body, so one fallback step leaves nothing in the next.
-    pub fn rewrite(&mut self, edit: impl FnOnce(&[u8]) -> Option<Bytes>) {
-        if let Some(original) = self.original.take() {
-            self.replace(original);
+    pub fn rewrite(&mut self, edit: impl FnOnce(&[u8]) -> Option<Splice>) {
+        if let Some(undo) = self.undo.take() {
+            self.splice(&undo);
         }
-        let Some(original) = self.decoded().cloned() else { return };
-        if let Some(edited) = edit(&original) {
-            self.replace(edited);
-            self.original = Some(original);
+        if let Some(change) = self.decoded().and_then(|body| edit(body)) {
+            self.undo = self.splice(&change).map(Box::new);
         }
+    }
+
+    fn splice(&mut self, change: &Splice) -> Option<Splice> {
+        let (changed, undo) = change.apply(self.decoded()?)?;
+        self.replace(changed);
+        Some(undo)
     }
 
     /// Frees the memory once the call can no longer be repeated.
     pub fn release(&mut self) {
         self.held = Bytes::new();
         self.decompressed = None;
-        self.original = None;
         self.is_whole = false;
         self.allowance.resize(0);
     }

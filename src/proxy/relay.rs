@@ -58,7 +58,7 @@ impl Exchange<'_> {
             (_, Answer::Head | Answer::Unread(_)) if self.outbox.is_empty() => self.pass(download, Bytes::new()).await,
             _ if matches!(coding, Coding::Unknown) => self.pass_uninspected(download, Bytes::new()).await,
             (Some(framing), _) => Box::pin(self.relay_events(download, framing, coding, Bytes::new())).await,
-            (None, _) if self.inference().is_some() && is_media(media_type) => self.pass(download, Bytes::new()).await,
+            (None, Answer::FirstToken) if is_media(media_type) => self.pass(download, Bytes::new()).await,
             (None, Answer::FirstToken) if length == Length::Unknown => {
                 Box::pin(self.relay_unlabelled(download, coding)).await
             }
@@ -141,6 +141,7 @@ impl Exchange<'_> {
     /// Holds the answer until it is whole, so that a failure can still be told in its place.
     async fn relay_whole(&mut self, download: &mut Download, coding: Coding) -> Result<(), Stop> {
         let status = download.head()?.status;
+        let has_media = self.inference().is_some() && is_media(download.head()?.headers.media_type());
         let mut allowance = Allowance::new(&self.table.config.limits);
         let passes_spaces = matches!(coding, Coding::Identity) && status == StatusCode::OK;
         let mut body = match self.gather(download, &mut allowance, passes_spaces).await? {
@@ -152,6 +153,7 @@ impl Exchange<'_> {
             _ => Some(body.clone()),
         };
         match &plain {
+            Some(plain) if has_media && !plain.is_empty() && !plain.starts_with(b"{") => {}
             Some(plain) if download.ends_by_closing() && Json::new(plain).is_cut_short() => return Err(Broken.into()),
             Some(plain) => self.inspect(plain, status),
             None => self.count_uninspected(),

@@ -1,12 +1,12 @@
 //! Points a call at another model, for a fallback. Nothing but the name changes.
 
-use bytes::Bytes;
 use http::HeaderMap;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::ModelIn;
 use super::request::{DEFAULT_MODEL, follow, recognise};
 use crate::config::Protocol;
+use crate::protocol::Splice;
 use crate::protocol::json::Json;
 use crate::protocol::multipart::Form;
 
@@ -21,7 +21,7 @@ pub fn rename_in_path(target: &mut String, model: &str) {
 }
 
 /// `None` if the body needs no change.
-pub fn rename_in_body(target: &str, headers: &HeaderMap, body: &[u8], model: &str) -> Option<Bytes> {
+pub fn rename_in_body(target: &str, headers: &HeaderMap, body: &[u8], model: &str) -> Option<Splice> {
     if model.starts_with(DEFAULT_MODEL) {
         return None;
     }
@@ -39,7 +39,7 @@ pub fn rename_in_body(target: &str, headers: &HeaderMap, body: &[u8], model: &st
             (after_brace..after_brace, format!(r#""model":{quoted},"#))
         }
     };
-    Some([body.get(..span.start)?, text.as_bytes(), body.get(span.end..)?].concat().into())
+    Some(Splice { span, text: text.into() })
 }
 
 fn find_name(target: &str) -> Option<ModelIn<'_>> {

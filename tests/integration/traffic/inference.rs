@@ -132,6 +132,15 @@ async fn a_picture_or_a_sound_is_an_answer_whatever_its_first_bytes_are() {
 }
 
 #[tokio::test]
+async fn a_picture_that_breaks_falls_back() {
+    let upstream = Upstream::always(Reply::stream("image/png").send("half").cut());
+    let spare = Upstream::always(Reply::stream("image/png").send("whole"));
+    let config = Config::api(&upstream, "fallback: [{upstream: spare}]").upstream("spare", &spare, "");
+    let proxy = Proxy::start(config).await;
+    assert_eq!(proxy.post_json("/api/v1/images/generations", json!({"model": "m"})).await.text(), "whole");
+}
+
+#[tokio::test]
 async fn a_fallback_step_does_not_inherit_the_model_of_the_one_before() {
     let (upstream, spare) = (Upstream::always(Reply::status(500)), Upstream::always(Chat.healthy()));
     let config = Config::api(&upstream, "fallback: [{model: small}, {upstream: spare}]").upstream("spare", &spare, "");

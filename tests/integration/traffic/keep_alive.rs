@@ -59,6 +59,14 @@ async fn a_fallback_after_spaces_may_answer_in_another_form() {
 }
 
 #[tokio::test]
+async fn a_web_page_cannot_follow_spaces() {
+    let upstream = Upstream::always(Reply::stream("text/html").send("<html>down</html>"));
+    let spare = Upstream::always(Reply::stream("application/json").send(" ").cut());
+    let proxy = with_spare(&upstream, TO_SPARE, &spare).await;
+    assert!(chat(&proxy, "m", 0).await.aborted);
+}
+
+#[tokio::test]
 async fn a_timeout_after_spaces_is_an_error_to_an_mcp_client_and_an_abort_to_an_sdk() {
     let upstream = Upstream::always(Reply::stream("application/json").trickle(" "));
     for settings in ["", TO_SPARE] {

@@ -76,7 +76,7 @@ async fn another_route_or_model_that_fails_leaves_chat_alone_whichever_comes_fir
 
 #[tokio::test]
 async fn a_route_blocks_no_model_with_endpoints_or_with_no_circuit_of_its_own() {
-    let too_long_for_a_name = format!("/api/v1/{}", vec!["a".repeat(32); 8].join("/"));
+    let too_long_for_a_name = format!("/api/{}", vec!["a".repeat(32); 8].join("/"));
     each([(true, "/api/v1/files"), (false, &too_long_for_a_name)], async |(has_endpoints, path)| {
         let upstream = Upstream::new(|it| if it.json()["model"] == "m" { Chat.healthy() } else { Reply::status(503) });
         let endpoints = if has_endpoints { format!("endpoints: ['{}'], ", upstream.address) } else { String::new() };
@@ -85,6 +85,7 @@ async fn a_route_blocks_no_model_with_endpoints_or_with_no_circuit_of_its_own() 
             proxy.counted(proxy.post_json(path, json!({"file": number}))).await;
         }
         assert_eq!(chat(&proxy, "m", 0).await.status, 200, "{path}");
+        assert_eq!(proxy.circuit_names().await.iter().any(|name| name.contains("/route/")), has_endpoints);
     })
     .await;
 }
