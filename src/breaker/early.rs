@@ -40,8 +40,10 @@ impl Early {
             early.unreachable = Some(failure.reason);
         }
         // One user who stops several calls at once looks like a frozen server, until a probe tells them apart.
-        let is_doubtful = failure.caller_left && took <= QUICK;
-        if early.unreachable.is_some() || is_doubtful || (is_quick(failure, took) && failure.retry_after.is_none()) {
+        if early.unreachable.is_some()
+            || failure.caller_left
+            || (is_quick(failure, took) && failure.retry_after.is_none())
+        {
             early.next_probe = Some(FIRST_PROBE);
         }
         early

@@ -133,16 +133,18 @@ fn judge_status(
     }
     let is_inference = traffic == Traffic::Inference;
     let is_server_error = status >= 500;
-    let excused = if is_server_error || (status == 429 && is_inference) { Ruling::Excused } else { Ruling::Neutral };
+    let is_about_account = matches!(status, 402 | 429) && is_inference;
+    let excused = if is_server_error || is_about_account { Ruling::Excused } else { Ruling::Neutral };
     // An error inside a 200 is taken for a 500 only for want of a status.
     let is_guess = reason == Reason::StreamError && status == 500;
     match clue.map(|clue| clue.meaning) {
         _ if status < 400 => Ruling::Success.by("answered"),
+        Some(Meaning::Mistake) => excused.by("callers_mistake"),
         _ if status == 402 && is_inference => fails(Reason::Account, Blame::Credential).by("account"),
         Some(Meaning::UnknownName) if is_server_error && recent().name_exists => {
             fails(reason, Blame::Subject).by("name_has_worked")
         }
-        Some(Meaning::Mistake | Meaning::UnknownName) => excused.by("callers_mistake"),
+        Some(Meaning::UnknownName) => excused.by("callers_mistake"),
         Some(Meaning::BadRequest) if status == 500 => excused.by("callers_mistake"),
         _ if status == 501 && traffic != Traffic::Plain => excused.by("not_implemented"),
         _ if status == 429 && is_inference => fails(Reason::RateLimited, Blame::Credential).by("rate_limited"),
@@ -188,6 +190,7 @@ mod tests {
         for (finding, traffic, rule, blamed) in [
             (status(500, Some(Meaning::Mistake)), Inference, "callers_mistake", None),
             (status(429, Some(Meaning::Mistake)), Inference, "callers_mistake", None),
+            (status(402, Some(Meaning::Mistake)), Inference, "callers_mistake", None),
             (status(400, Some(Meaning::Account)), Inference, "account", Some(Blame::Credential)),
             (status(503, Some(Meaning::Account)), Inference, "server_error", Some(Blame::Subject)),
             (status(503, Some(Meaning::BadRequest)), Inference, "server_error", Some(Blame::Subject)),

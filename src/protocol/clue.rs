@@ -76,8 +76,9 @@ fn find(table: Table, fits: impl Fn(Meaning, &str) -> bool) -> Option<Clue> {
 }
 
 fn says(message: &str, meaning: Meaning, phrase: &str) -> bool {
-    // A caller's words must not stop an account.
-    contains_phrase(if meaning == Meaning::Account { before_echo(message) } else { message }, phrase)
+    // A caller's words must not open a circuit.
+    let is_failure = matches!(meaning, Meaning::Account | Meaning::Outage);
+    contains_phrase(if is_failure { before_echo(message) } else { message }, phrase)
 }
 
 /// Cuts a message where it begins to quote the input that it complains of. Any other quotation
@@ -85,6 +86,10 @@ fn says(message: &str, meaning: Meaning, phrase: &str) -> bool {
 fn before_echo(message: &str) -> &str {
     const COMPLAINTS: [&str; 7] =
         ["input", "invalid", "unexpected", "unknown", "unrecognized", "unsupported", "validation"];
+    // vLLM prints Pydantic's list of complaints, each with its input.
+    if message.starts_with("[{'type': ") {
+        return "";
+    }
     // After a letter it is an apostrophe.
     let mut leads = message.match_indices(['\'', '"', '`']).filter_map(|(at, _)| message.get(..at));
     match leads.find(|lead| !lead.ends_with(char::is_alphanumeric)) {
@@ -107,6 +112,7 @@ mod tests {
         for (message, is_account) in [
             ("Invalid value: 'what's my spending limit'. Supported values are: 'low'", false),
             ("Invalid input {'message': 'raise my spending limit'}", false),
+            ("[{'type': 'missing', 'input': {'content': 'What is my spending limit?'}}]", false),
             ("'spending limit' is not one of ['low', 'high']", false),
             ("You've reached the spending limit of team 'a'", true),
             ("Team 'a' has reached its spending limit", true),

@@ -75,11 +75,17 @@ fn timeouts_rates_and_a_requested_pause_allow_no_early_probe() {
 }
 
 #[test]
-fn callers_who_left_soon_are_checked_by_one_probe() {
+fn callers_who_left_are_checked_by_one_probe() {
     let left = Verdict::Failure(Failure { caller_left: true, ..Reason::Timeout.into() });
     assert_eq!(Rig::opened_by(left).probes_during(secs(60), left), [500]);
-    let mut rig = Rig::opened_by(left);
-    rig.pass(secs(1));
+
+    let mut rig = Rig::early(Rules::default());
+    let tickets = [(); 5].map(|()| rig.admit().unwrap());
+    rig.pass(secs(20));
+    for ticket in tickets {
+        rig.record(ticket, left);
+    }
+    assert_eq!(rig.pass(secs(1)), State::Open);
     assert_eq!(rig.calls(&[OK]), State::HalfOpen);
 }
 

@@ -29,6 +29,9 @@ impl Api {
         if operation.output == Output::Json && !json::may_begin(body) {
             return Finding::NoAnswer("text that is not JSON");
         }
+        if operation.output == Output::Json && root.is_cut_short() {
+            return Finding::NoAnswer("JSON that is cut short");
+        }
         self.read_elements(operation, root).unwrap_or(Finding::Answered)
     }
 
@@ -69,7 +72,8 @@ impl Api {
 
     /// `None` unless `answer` is one whole object.
     fn read_object(&self, operation: &Operation, answer: Json) -> Option<Finding> {
-        let [error, kind, object, status] = answer.fields(["error", "type", "object", "status"])?;
+        let [error, base_resp, kind, object, status] =
+            answer.fields(["error", "base_resp", "type", "object", "status"])?;
         let own = (self.read_answer)(operation, answer);
         if own == Some(Finding::Answered) {
             return own;
@@ -79,7 +83,7 @@ impl Api {
         };
         let says_error =
             says(kind, "error") || says(object, "error") || says(status, "error") || says(status, "failed");
-        Some(match error.and_then(errors::classify) {
+        Some(match error.and_then(errors::classify).or_else(|| errors::in_base_resp(base_resp?)) {
             Some(finding) => finding,
             None if says_error => errors::flat(answer),
             None => own.unwrap_or(Finding::Answered),

@@ -42,6 +42,8 @@ const ERRORS: Vocabulary = Vocabulary {
     codes: &[(Mistake, &["ValidationException"]), (UnknownName, &["ResourceNotFoundException"])],
     messages: &[
         (Mistake, &["input is too long", "too many input tokens", "malformed input request"]),
+        // The request's own tool schemas bring this on.
+        (Mistake, &["invalid sequence as part of tooluse"]),
         (UnknownName, &["model identifier is invalid"]),
         (Account, &["invalid_payment_instrument"]),
     ],

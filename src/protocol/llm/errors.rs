@@ -16,7 +16,8 @@ use crate::wire::HeadersExt;
 const CODE_KEYS: [&str; 8] = ["code", "type", "status", "reason", "error_code", "error_type", "errortype", "__type"];
 const MESSAGE_KEYS: [&str; 6] = ["message", "msg", "error", "detail", "raw", "status_msg"];
 /// Where an error holds more of itself, or the error that it passes on.
-const NESTED_KEYS: [&str; 7] = ["error", "errors", "innererror", "inner_error", "details", "detail", "metadata"];
+const NESTED_KEYS: [&str; 8] =
+    ["error", "errors", "base_resp", "innererror", "inner_error", "details", "detail", "metadata"];
 const MAX_DEPTH: usize = 4;
 
 /// For an error with no status. The first row with a word that its code, type or status contains decides.
@@ -80,6 +81,11 @@ pub fn classify(error: Json) -> Option<Finding> {
         return None;
     }
     Some(flat(error))
+}
+
+/// MiniMax puts a `base_resp` in every answer, whose code is 0 if all is well.
+pub fn in_base_resp(base_resp: Json) -> Option<Finding> {
+    if base_resp.get("status_code")?.as_f64()? == 0.0 { None } else { Some(flat(base_resp)) }
 }
 
 /// An error that says nothing known is taken to be the server's.

@@ -42,7 +42,10 @@ const ERRORS: Vocabulary = Vocabulary {
     codes: &[(Account, &["BILLING_DISABLED", "CONSUMER_SUSPENDED", "SERVICE_DISABLED"])],
     messages: &[
         (Mistake, &["exceeds the maximum number of tokens", "input token count*exceeds", "input context is too long"]),
-        (Account, &["enable billing", "billing to be enabled", "billing account*disabled"]),
+        (
+            Account,
+            &["enable billing", "billing to be enabled", "billing account*disabled", "consumer*has been suspended"],
+        ),
     ],
     classes: &[(Account, &["RESOURCE_EXHAUSTED", "RATE_LIMIT_EXCEEDED"]), (BadRequest, &["INVALID_ARGUMENT"])],
 };

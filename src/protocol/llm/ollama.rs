@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{Api, MODEL, Needs, Operation, Saying, errors};
 use crate::config::Protocol;
-use crate::protocol::clue::Meaning::{Mistake, UnknownName};
+use crate::protocol::clue::Meaning::{Mistake, Outage, UnknownName};
 use crate::protocol::clue::Vocabulary;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Finding, Signal};
@@ -36,6 +36,8 @@ pub const API: Api = Api {
 const ERRORS: Vocabulary = Vocabulary {
     codes: &[],
     messages: &[
+        // What follows these may read like a mistake: "unknown model architecture".
+        (Outage, &["runner process has terminated", "error loading model"]),
         (
             Mistake,
             &[
@@ -70,10 +72,13 @@ fn read_event(event: &Event) -> Option<Signal> {
 }
 
 fn read_answer(operation: &Operation, answer: Json) -> Option<Finding> {
-    if operation.streams && !answer.has_content() {
+    // A runner that gives up leaves a reply with every member blank.
+    let [model, done, done_reason] = answer.fields(["model", "done", "done_reason"])?;
+    let is_blank = model.is_some_and(|model| !model.has_content()) && done.and_then(Json::as_bool) == Some(false);
+    if operation.streams && (is_blank || !answer.has_content()) {
         return Some(Finding::NoAnswer("no content"));
     }
-    errors::in_reason(answer.get("done_reason")?)
+    errors::in_reason(done_reason?)
 }
 
 fn say(&Saying { text, model, path, streams }: &Saying) -> Option<(&'static str, Bytes)> {

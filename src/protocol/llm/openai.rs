@@ -1,12 +1,12 @@
 //! OpenAI's API, with Azure's paths and the servers that imitate it.
 
+mod vocabulary;
+
 use bytes::Bytes;
 use serde_json::{Value, json};
 
 use super::{Api, MODEL, ModelIn, Needs, Operation, Output, Saying, errors, event_stream, json_reply};
 use crate::config::Protocol;
-use crate::protocol::clue::Meaning::{Account, BadRequest, Mistake, Outage, UnknownName};
-use crate::protocol::clue::Vocabulary;
 use crate::protocol::json::Json;
 use crate::protocol::{Event, Finding, Problem, Signal, Trouble};
 
@@ -41,101 +41,13 @@ pub const API: Api = Api {
     read_path,
     read_event,
     read_answer,
-    errors: ERRORS,
+    errors: vocabulary::ERRORS,
     has_side_effects,
     error_body,
     add_error_headers: |_, _| {},
     error_event: "event: error\n",
     keep_alive: super::COMMENT,
     say,
-};
-
-const ERRORS: Vocabulary = Vocabulary {
-    codes: &[
-        (
-            Mistake,
-            &[
-                "content_filter",
-                "content_policy_violation",
-                "context_length_exceeded",
-                "invalid_json_schema",
-                "invalid_prompt",
-                "moderation_blocked",
-                "string_above_max_length",
-                "unsupported_parameter",
-                "unsupported_value",
-                "ResponsibleAIPolicyViolation",
-                // llama.cpp, LiteLLM and others
-                "ContentPolicyViolationError",
-                "ContextWindowExceededError",
-                "data_inspection_failed",
-                "exceed_context_size_error",
-                "not_supported_error",
-                "sensitive_words_detected",
-            ],
-        ),
-        (UnknownName, &["model_not_found", "model_not_supported", "unknown_model", "DeploymentNotFound"]),
-        (
-            Account,
-            &[
-                "access_terminated",
-                "account_deactivated",
-                "billing_hard_limit_reached",
-                "billing_not_active",
-                "budget_exceeded",
-                "insufficient_balance",
-                "insufficient_quota",
-                "insufficient_user_quota",
-                "Arrearage",
-            ],
-        ),
-    ],
-    messages: &[
-        (
-            Mistake,
-            &[
-                "exceed*context length",
-                "exceed*context size",
-                "exceed*context window",
-                "context length*exceed",
-                "context window*exceed",
-                "maximum context length",
-                "longer than the maximum model length",
-                "longer than the model's context",
-                "request too large for",
-                "content management policy",
-                "content policy",
-                "rejected*safety system",
-                "invalid schema for",
-                // llama.cpp gives these a 500.
-                "input is too large to process",
-                "input is not supported",
-                "failed to parse grammar",
-                "failed to parse messages",
-                "failed to parse tools",
-                "json schema conversion failed",
-                "json.exception.parse_error.101] parse error at line 1",
-                "requires --jinja",
-                "roles must alternate",
-            ],
-        ),
-        (UnknownName, &["model*does not exist", "unknown model", "no such model", "invalid model name"]),
-        (
-            Account,
-            &[
-                "exceeded your current quota",
-                "insufficient balance",
-                "insufficient credits",
-                "used all available credits",
-                "spending limit",
-            ],
-        ),
-    ],
-    classes: &[
-        (Outage, &["service_unavailable_error", "unavailable_error", "engine_overloaded", "server_is_overloaded"]),
-        (Account, &["rate_limit_exceeded"]),
-        (BadRequest, &["invalid_request_error", "BadRequestError"]),
-    ],
 };
 
 /// The tools that the caller runs itself. The provider runs any other.
@@ -230,11 +142,18 @@ fn read_typed_event(kind: &str, data: Json) -> Option<Signal> {
 
 /// A choice with an ordinary finish reason is an answer, whatever else the body holds.
 fn read_answer(operation: &Operation, answer: Json) -> Option<Finding> {
+    if operation.path == "/embeddings" {
+        let [data] = answer.fields(["data"])?;
+        return if data?.has_content() { None } else { Some(Finding::NoAnswer("no embeddings")) };
+    }
     if !operation.path.ends_with("/completions") {
         return None;
     }
     let [choices, object, id, content] = answer.fields(["choices", "object", "id", "content"])?;
     let Some(choices) = choices.filter(|choices| choices.has_content()) else {
+        if is_bare_error(answer) {
+            return Some(errors::flat(answer));
+        }
         // A body in some other format is not judged.
         let is_completion =
             choices.is_some() || !answer.has_content() || (object.or(id).is_some() && content.is_none());
@@ -247,6 +166,14 @@ fn read_answer(operation: &Operation, answer: Json) -> Option<Finding> {
         }
     });
     found
+}
+
+/// An error with no `error` member, as FastAPI and many gateways write it.
+fn is_bare_error(answer: Json) -> bool {
+    let [detail, success, code] = answer.fields(["detail", "success", "code"]).unwrap_or_default();
+    detail.is_some_and(Json::has_content)
+        || success.and_then(Json::as_bool) == Some(false)
+        || code.and_then(Json::as_f64).is_some_and(|code| code >= 400.0)
 }
 
 fn has_side_effects(request: Json) -> bool {

@@ -15,7 +15,19 @@ const ERRORS: Vocabulary = Vocabulary {
     codes: &[(Mistake, &["-32700", "-32600", "-32601", "-32602", "-32002"])],
     messages: &[
         // These are about what the tool or its backend gave back, and not about what it was given.
-        (Outage, &["output validation", "output schema", "structured content", "invalid response", "invalid result"]),
+        (
+            Outage,
+            &[
+                "output validation",
+                "output schema",
+                "structured content",
+                "invalid response",
+                "invalid result",
+                "parse*response",
+                "unmarshal*response",
+                "decode*response",
+            ],
+        ),
         (
             UnknownName,
             &[
@@ -51,13 +63,20 @@ const ERRORS: Vocabulary = Vocabulary {
                 "invalid cursor",
                 "input validation",
                 "validation error* for *arguments",
-                "missing required argument",
+                "failed to deserialize parameters",
+                "unmarshal*arguments",
+                "required argument",
                 "missing required parameter",
                 "is a required property",
+                "must have required property",
                 // zod's codes, which TypeScript servers send as they are.
                 "invalid_type",
                 "invalid_enum_value",
                 "invalid_value",
+                "invalid_string",
+                "invalid_format",
+                "\"too_small\"",
+                "\"too_big\"",
                 "unrecognized_keys",
             ],
         ),
@@ -66,8 +85,11 @@ const ERRORS: Vocabulary = Vocabulary {
 };
 
 pub(super) fn classify(error: Json) -> Finding {
-    let code = error.get("code").and_then(Json::as_f64).map_or(0, |code| code as i32);
-    Finding::RpcError(code, clue(error))
+    match error.get("code") {
+        Some(code) => Finding::RpcError(code.as_f64().map_or(0, |code| code as i32), clue(error)),
+        // This is no JSON-RPC error, but something in front of the server answering in its place.
+        None => Finding::StreamError(StatusReport { clue: clue(error), ..500.into() }),
+    }
 }
 
 /// A failure that has a message at most.
@@ -88,7 +110,7 @@ pub(super) fn is_blank(error: Json) -> bool {
 }
 
 fn clue(error: Json) -> Option<Clue> {
-    let [code, message, data] = error.fields(["code", "message", "data"])?;
+    let [code, message, data] = error.fields(["code", "message", "data"]).unwrap_or([None, Some(error), None]);
     let mut statement = Statement::default();
     if let Some(code) = code {
         statement.add_code(&String::from_utf8_lossy(code.raw()));

@@ -10,6 +10,9 @@ use crate::support::{Config, Proxy, Reply, Upstream, each};
 async fn an_empty_account_falls_back_and_stops_no_other_credential() {
     let rows = [
         Reply::status(402),
+        Reply::json(403, json!({"error": {"code": "AccountOverdueError"}})),
+        Reply::json(403, json!({"error": {"message": "Key limit exceeded (total limit)"}})),
+        Reply::json(200, json!({"base_resp": {"status_code": 1008, "status_msg": "insufficient balance"}})),
         Reply::json(429, json!({"error": {"code": "insufficient_quota"}})),
         Reply::json(
             400,

@@ -31,6 +31,28 @@ async fn an_error_that_names_the_input_is_neutral_under_any_status() {
 }
 
 #[tokio::test]
+async fn other_servers_words_for_a_mistake_are_known_and_a_crash_is_none() {
+    let said = |status, text: &str| Reply::json(status, json!({"error": {"message": text}}));
+    let minimax =
+        |code, text| Reply::json(200, json!({"choices": null, "base_resp": {"status_code": code, "status_msg": text}}));
+    let bad_tool_use = said(424, "Model produced invalid sequence as part of ToolUse.");
+    let rows = [
+        ("lm-studio", said(500, "The number of tokens to keep is greater than the context length"), "neutral"),
+        ("xai", said(500, "This model's maximum prompt length is 131072"), "neutral"),
+        ("sglang", said(500, "Input length (9000 tokens) exceeds the maximum allowed length"), "neutral"),
+        ("tgi", said(500, "Input validation error: `inputs` must have less than 512 tokens"), "neutral"),
+        ("llama-cpp", said(500, "input (812 tokens) is too large to process"), "neutral"),
+        ("openrouter", said(402, "This request requires more credits, or fewer max_tokens."), "neutral"),
+        ("nova", bad_tool_use.header("x-amzn-errortype", "ModelErrorException"), "neutral"),
+        ("minimax", minimax(2013, "invalid params, context window exceeds limit"), "neutral"),
+        ("minimax-down", minimax(1000, "unknown error"), "model: stream_error"),
+        ("unloadable", said(500, "error loading model: unknown model architecture: a"), "model: status"),
+        ("crashed", said(400, "The model has crashed without additional information."), "model: status"),
+    ];
+    assert_verdicts("", |proxy, upstream| Chat.call(proxy, upstream, "m", false), rows).await;
+}
+
+#[tokio::test]
 async fn an_event_that_names_the_input_is_neutral_whatever_its_code() {
     let failed = |message: &str| {
         let response = json!({"status": "failed", "error": {"code": "server_error", "message": message}});
@@ -48,6 +70,10 @@ async fn an_internal_error_that_names_the_arguments_is_neutral() {
     let error = |message: &str| json!({"jsonrpc": "2.0", "id": 1, "error": {"code": -32603, "message": message}});
     let rows = [
         ("zod", Reply::json(200, error("invalid_type at params.arguments")), "neutral"),
+        ("rmcp", Reply::json(200, error("failed to deserialize parameters: missing field `q`")), "neutral"),
+        ("mcp-go", Reply::json(200, error("required argument \"q\" not found")), "neutral"),
+        ("backend", Reply::json(200, error("Failed to parse API response: invalid_type")), "tool: rpc_error"),
+        ("gateway", Reply::json(200, json!({"error": "upstream down"})), "tool: stream_error"),
         ("unknown-tool", Reply::json(200, error("Unknown tool: a")), "neutral"),
         ("output", Reply::json(200, error("Output validation error: invalid_type")), "tool: rpc_error"),
     ];

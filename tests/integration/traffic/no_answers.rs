@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{chat, tool};
 use crate::support::llm::APIS;
-use crate::support::llm::Api::Chat;
+use crate::support::llm::Api::{Chat, Ollama};
 use crate::support::llm::{chat_chunk, data};
 use crate::support::mcp::{error, request, tool_call};
 use crate::support::{Proxy, Reply, Upstream, assert_verdicts, each};
@@ -36,8 +36,23 @@ async fn no_choices_or_a_finish_reason_that_says_error_is_a_failure() {
         ("null-choices", Reply::json(200, json!({"id": "c", "choices": null})), "model: no_answer"),
         ("reason", Reply::json(200, json!({"choices": [{"finish_reason": "error"}]})), "model: stream_error"),
         ("status", Reply::json(200, json!({"status": "error"})), "model: stream_error"),
+        ("detail", Reply::json(200, json!({"detail": "Internal Server Error"})), "model: stream_error"),
+        ("code", Reply::json(200, json!({"code": 500, "msg": "internal error"})), "model: stream_error"),
+        ("cut-short", Reply::json(200, r#"{"choices": [{"message": {"content": "Hel"#), "model: no_answer"),
     ];
     assert_verdicts("", |proxy, upstream| Chat.call(proxy, upstream, "m", false), rows).await;
+
+    let blank = json!({"model": "", "message": {"role": "", "content": ""}, "done": false});
+    let rows = [("ollama", Reply::json(200, blank), "model: no_answer")];
+    assert_verdicts("", |proxy, upstream| Ollama.call(proxy, upstream, "m", false), rows).await;
+
+    let rows = [
+        ("no-embeddings", Reply::json(200, json!({"data": []})), "model: no_answer"),
+        ("null-embeddings", Reply::json(200, json!({"data": null})), "model: no_answer"),
+        ("embeddings", Reply::json(200, json!({"data": [{"embedding": [0.5]}]})), "success"),
+    ];
+    let embed = |proxy: &Proxy, name: &str| proxy.post_json(&format!("/{name}/v1/embeddings"), json!({"model": "m"}));
+    assert_verdicts("", embed, rows).await;
 
     let network_error = chat_chunk(json!({}), Some("network_error")) + "data: [DONE]\n\n";
     let rows = [
