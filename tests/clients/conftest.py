@@ -54,6 +54,8 @@ def _drivers():
 @pytest.fixture
 def connect(_drivers, setup, server, start_proxy):
     """Starts a proxy with these settings, and returns it with a client connected through it."""
+    if setup.sdk in _drivers and not _drivers[setup.sdk].running:
+        _drivers.pop(setup.sdk).kill()
     if setup.sdk not in _drivers:
         _drivers[setup.sdk] = start_driver(setup.sdk)
     clients = []

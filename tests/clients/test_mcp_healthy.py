@@ -107,7 +107,7 @@ def test_closing_a_session_after_cancelling_its_calls_is_no_failure(connect, ser
 
     for call in calls:
         client.cancel(call)
-    client.close()
+    client.close(answers_due=True)
 
     wait_until(lambda: server.process.records(request="DELETE", status=200)[closed:], "the DELETE")
     assert proxy.failures() == 0

@@ -4,6 +4,7 @@ import asyncio
 import json
 import sys
 
+from anyio import ClosedResourceError
 from mcp import types
 
 
@@ -60,14 +61,20 @@ async def serve_connection(connect, error_type, opening):
         "message_handler": on_message,
     }
     calls = {}
-    async with connect(opening["url"], opening["transport"], handlers) as (client, revision):
-        report(done=opening["id"], result=revision)
-        while (command := await next_command())["op"] != "close":
-            if command["op"] == "call":
-                calls[command["id"]] = asyncio.create_task(call(client, error_type, command))
-            else:
-                calls[command["call"]].cancel()
-                report(done=command["id"])
+    command = opening
+    try:
+        async with connect(opening["url"], opening["transport"], handlers) as (client, revision):
+            report(done=opening["id"], result=revision)
+            while (command := await next_command())["op"] != "close":
+                if command["op"] == "call":
+                    calls[command["id"]] = asyncio.create_task(call(client, error_type, command))
+                else:
+                    calls[command["call"]].cancel()
+                    report(done=command["id"])
+    except* ClosedResourceError:
+        # Python 1.x raises if a JSON answer comes while it closes, with or without a proxy.
+        if not command.get("answers_due"):
+            raise
     report(done=command["id"])
 
 

@@ -97,10 +97,10 @@ class McpClient:
         self._connection = self._send("connect", url=self._url, transport=self._setup.transport)
         self.revision = self.finish(self._connection).result
 
-    def close(self):
+    def close(self, answers_due=False):
         if self._connection is not None:
             self._connection = None
-            self.finish(self._send("close"))
+            self.finish(self._send("close", answers_due=answers_due))
 
     def reconnect(self):
         self.close()
