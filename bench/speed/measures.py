@@ -119,7 +119,7 @@ def one_core(rig: Rig) -> Section:
 
 def refusal(rig: Rig) -> Section:
     middle, tail = blank(2)
-    call = load.tool_call(path="/up/broken")
+    call = load.tool_call(path="/unprobed/broken")
     with upstreams.tools(rig.load_core) as tools, rig.proxy(FUSELINE, tools.port) as proxy:
         load.paced(proxy.port, call, 10, b"error")
         before = tools.calls()
@@ -130,7 +130,8 @@ def refusal(rig: Rig) -> Section:
         load.expect_calls(tools, before, 0)
     return Section(
         "Refusal by an open circuit",
-        "The whole round trip, at 1,000 calls a second. None reached the upstream.",
+        "The whole round trip, at 1,000 calls a second. "
+        "Early probes are off, and no call reached the upstream.",
         {"median, ms": middle, "p99, ms": tail},
         [Target("refusal, p99", median(tail[FUSELINE]), 1, "ms", "under")],
     )

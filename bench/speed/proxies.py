@@ -65,7 +65,15 @@ def write(path: Path, text: str) -> str:
 
 
 def fuseline(folder: Path, port: int, upstream: int, binary: str, admin: int) -> list[str]:
-    config = f'upstreams: {{up: {{url: "http://{HOST}:{upstream}/up"}}}}\n'
+    config = f"""
+upstreams:
+  up:
+    url: http://{HOST}:{upstream}/up
+  # For timing refusals, which an early probe would interrupt.
+  unprobed:
+    url: http://{HOST}:{upstream}/up
+    breaker: {{early_probes: false}}
+"""
     return [
         *(binary, "run", "--config", write(folder / "fuseline.yaml", config), "--workers", "1"),
         *("--proxy-listen", f"{HOST}:{port}", "--admin-listen", f"{HOST}:{admin}"),
