@@ -17,7 +17,8 @@ from support.process import wait_until
 PODS, THRESHOLD = 5, 5
 CHAT, CIRCUIT = "/up/v1/chat/completions", "up/model/big"
 # The server answers 500 to a prompt that begins so, and does not say why.
-BAD = "bad"
+# Good prompts are random hex, so this must not be.
+BAD = "wrong"
 # Early probes are due this many seconds after an opening.
 SCHEDULE = (0.5, 1, 2, 4, 8, 16, 32)
 RECORDS, NEWS = "fuseline:v1:circuits", "fuseline:v1:news:0"
