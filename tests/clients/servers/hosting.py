@@ -9,7 +9,8 @@ import uvicorn
 
 
 def report(**fields):
-    print(json.dumps(fields), flush=True)
+    # One write, or two threads' reports could share a line.
+    print(json.dumps(fields) + "\n", end="", flush=True)
 
 
 def with_reports(app):
