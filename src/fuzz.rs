@@ -7,9 +7,9 @@ use bytes::Bytes;
 use serde_json::Value;
 
 use crate::config::{self, Config, Env, Protocol, Url};
+use crate::http::RequestHeader;
 use crate::protocol::json::Json;
 use crate::protocol::{self, Body, Dialect, Framing, Signal, Splitter, llm, mcp};
-use crate::wire::RequestHeader;
 
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
     Ok("json") => json,

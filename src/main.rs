@@ -11,15 +11,15 @@ mod clock;
 mod config;
 #[cfg(feature = "fuzz")]
 mod fuzz;
+mod http;
 mod kube;
+mod log;
 mod policy;
 mod protocol;
 mod proxy;
 mod shared;
 mod sidecar;
-mod telemetry;
 mod upstream;
-mod wire;
 
 /// Pingora allocates a 64 KiB buffer and some thirty small objects for each call, which is glibc's worst case.
 #[cfg(not(feature = "fuzz"))]

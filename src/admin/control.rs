@@ -12,9 +12,9 @@ use super::health;
 use crate::breaker::{Hold, Time};
 use crate::clock;
 use crate::config::{self, Span, nearest};
+use crate::http::{HeadersExt, RequestHeader, authority};
 use crate::protocol::refusal;
 use crate::sidecar::Sidecar;
-use crate::wire::{self, HeadersExt, RequestHeader};
 
 type Refused = Box<Response<Bytes>>;
 
@@ -74,7 +74,7 @@ pub async fn act(sidecar: &Sidecar, request: &RequestHeader, route: &str) -> Res
 fn authorise(sidecar: &Sidecar, request: &RequestHeader) -> Result<(), Refused> {
     let forbid = |message| Err(refusal(StatusCode::FORBIDDEN, "forbidden", message).into());
     let is_own = |origin: &str| {
-        origin.split_once("://").map(|(_, authority)| authority) == wire::authority(request)
+        origin.split_once("://").map(|(_, authority)| authority) == authority(request)
             || sidecar
                 .proxy
                 .table()

@@ -3,6 +3,7 @@
 
 mod control;
 pub mod health;
+mod metrics;
 mod page;
 mod readiness;
 
@@ -12,11 +13,11 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::json;
 
+use crate::clock;
+use crate::http::{Caller, RequestHeader, Service};
 use crate::protocol::{json_response, refusal};
 use crate::proxy::access;
 use crate::sidecar::Sidecar;
-use crate::wire::{Caller, RequestHeader, Service};
-use crate::{clock, telemetry};
 
 /// Everything, for callers inside the pod.
 pub struct Admin(pub Arc<Sidecar>);
@@ -56,7 +57,7 @@ fn report(sidecar: &Sidecar, request: &RequestHeader) -> Response<Bytes> {
             json_response(status, json!({"ready": reason.is_none(), "reason": reason}).to_string())
         },
         "/health" => |sidecar| json_of(&health::report(sidecar)),
-        "/metrics" => |sidecar| typed("text/plain; version=0.0.4; charset=utf-8", telemetry::render_metrics(sidecar)),
+        "/metrics" => |sidecar| typed("text/plain; version=0.0.4; charset=utf-8", metrics::render(sidecar)),
         _ => return refusal(StatusCode::NOT_FOUND, "not_found", "Try /healthz, /ready, /health or /metrics"),
     };
     if matches!(request.method, Method::GET | Method::HEAD) { route(sidecar) } else { only("GET, HEAD") }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::wire::Socket;
+use crate::http::Socket;
 
 /// How long the rest of an opening may take, once it has begun.
 const REST_WITHIN: Duration = Duration::from_secs(2);

@@ -8,9 +8,9 @@ use tokio::net::TcpListener;
 
 use super::run::StopSignals;
 use crate::config::{Address, Delay};
+use crate::http::{Drain, bind};
 use crate::kube;
-use crate::telemetry::LogOptions;
-use crate::wire::{self, Drain};
+use crate::log::LogOptions;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -29,7 +29,7 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let _flush = options.logs.install()?;
     let mut signals = StopSignals::new()?;
-    let listener = wire::bind(options.listen.0).with_context(|| format!("cannot listen on {}", options.listen.0))?;
+    let listener = bind(options.listen.0).with_context(|| format!("cannot listen on {}", options.listen.0))?;
     let (address, drain) = (listener.local_addr()?, Arc::<Drain>::default());
     kube::serve(TcpListener::from_std(listener)?, options.files, drain.clone())?;
     tracing::info!(%address, "listening");

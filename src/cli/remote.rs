@@ -9,8 +9,8 @@ use bytes::Bytes;
 use http::header;
 
 use crate::config::{Address, Source};
+use crate::http::RequestHeader;
 use crate::upstream::Client;
-use crate::wire::RequestHeader;
 
 #[derive(clap::Args)]
 pub struct Remote {

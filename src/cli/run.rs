@@ -8,8 +8,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::capture::AuthorityFiles;
 use crate::config::{self, Source};
 use crate::kube::{self, ConfigMapName};
-use crate::sidecar::{Overrides, Sidecar};
-use crate::telemetry::{LogOptions, traces};
+use crate::log::LogOptions;
+use crate::sidecar::{Overrides, Sidecar, traces};
 
 #[derive(clap::Args)]
 pub struct Options {

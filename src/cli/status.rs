@@ -10,7 +10,7 @@ use unicode_width::UnicodeWidthStr;
 use super::remote::{Remote, printable};
 use crate::admin::health::{Breaker, Health};
 use crate::breaker::{Mode, NextProbe, State};
-use crate::telemetry::wants_colour;
+use crate::log::wants_colour;
 
 const HEADINGS: [&str; 10] =
     ["CIRCUIT", "STATE", "LAST FAILURE", "FAILURES", "OK", "REFUSED", "OPENED", "LATENCY", "NEXT PROBE", "TOOL ERRORS"];

@@ -16,9 +16,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::admission::Review;
 use super::template::Template;
+use crate::http::{Caller, Drain, Service, Socket, accept};
 use crate::protocol::{json_response, refusal};
 use crate::upstream::tls_builder;
-use crate::wire::{self, Caller, Drain, Service, Socket};
 
 /// An object is at most 3 MiB, and an update carries two.
 const MAX_REVIEW: usize = 8 << 20;
@@ -53,11 +53,11 @@ pub fn serve(listener: TcpListener, files: Files, drain: Arc<Drain>) -> anyhow::
     tokio::spawn(reload(injector.clone(), files, content));
     tokio::spawn(async move {
         loop {
-            let (stream, injector) = (wire::accept(&listener).await, injector.clone());
+            let (stream, injector) = (accept(&listener).await, injector.clone());
             let handshake = injector.loaded.load().acceptor.accept(Socket::tcp(stream));
             tokio::spawn(async move {
                 if let Ok(Ok(stream)) = tokio::time::timeout(Duration::from_secs(10), handshake).await {
-                    wire::serve(Socket::layered(stream), injector.clone(), injector.drain.clone()).await;
+                    crate::http::serve(Socket::layered(stream), injector.clone(), injector.drain.clone()).await;
                 }
             });
         }

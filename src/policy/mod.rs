@@ -7,6 +7,7 @@ mod deadline;
 mod judge;
 mod limiter;
 mod permit;
+pub mod report;
 mod retry;
 
 pub use allowance::Allowance;

@@ -7,7 +7,7 @@ use smallvec::smallvec;
 use super::{Answer, Call, Description, Dialect, Subject, llm, mcp, multipart, side};
 use crate::breaker::Kind;
 use crate::config::{Protocol, Upstream};
-use crate::wire::{HeadersExt, Length};
+use crate::http::{HeadersExt, Length};
 
 /// What is known of a request's body.
 #[derive(Clone, Copy)]

@@ -12,7 +12,7 @@ use super::multipart::Form;
 use super::{llm, mcp};
 use crate::breaker::Fingerprint;
 use crate::config::Upstream;
-use crate::wire::HeadersExt;
+use crate::http::HeadersExt;
 
 /// Headers that differ between two sendings of one call, and say nothing of who sent it.
 const HARMLESS_HEADERS: &[&str] = &[

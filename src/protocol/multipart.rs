@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::{HeaderMap, header};
 use memchr::memmem;
 
-use crate::wire::HeadersExt;
+use crate::http::HeadersExt;
 
 pub struct Form<'a> {
     /// It may be only the beginning of the form.

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use serde_json::json;
 
 use super::{Problem, Trouble};
-use crate::wire::HeadersExt;
+use crate::http::HeadersExt;
 
 pub(super) const REASON: &str = "x-fuseline-reason";
 

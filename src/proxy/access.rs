@@ -8,8 +8,8 @@ use http::request::Parts;
 use http::{HeaderName, Response, StatusCode, header};
 
 use crate::config::Access;
+use crate::http::authority;
 use crate::protocol::refusal;
-use crate::wire::authority;
 
 /// The refusal of a request whose `Host` or `Origin` is foreign to the listener at `listener`.
 pub fn check(head: &Parts, access: &Access, listener: SocketAddr) -> Result<(), Box<Response<Bytes>>> {

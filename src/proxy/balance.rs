@@ -14,8 +14,8 @@ use super::pending::Pending;
 use super::tasks::task_key;
 use crate::breaker::{Reason, Time, Verdict};
 use crate::clock;
+use crate::http::ResponseHeader;
 use crate::protocol::{Finding, Trouble, mcp};
-use crate::wire::ResponseHeader;
 
 const MAX_SESSIONS: usize = 100_000;
 /// A route in use is stored again this often, which renews it and mends a Redis that lost it.

@@ -10,9 +10,9 @@ use super::recover::{Recovery, Stake};
 use super::route::Route;
 use crate::clock;
 use crate::config::Fallback;
+use crate::http::{Held, RequestHeader};
 use crate::policy::{Ruling, cache};
 use crate::protocol::{self, Answer, Call, mcp};
-use crate::wire::{Held, RequestHeader};
 
 impl Exchange<'_> {
     /// MCP and LLM servers put `no-store` on every stream, so there the user's `cached` step wins.

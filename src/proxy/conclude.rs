@@ -11,8 +11,8 @@ use super::pending::Pending;
 use super::sessions::Mail;
 use crate::breaker::{Circuit, Reason, Time};
 use crate::clock;
+use crate::log::Throttle;
 use crate::protocol::{Call, Dialect, Finding, Framing, Problem, Trouble, mcp};
-use crate::telemetry::Throttle;
 
 const CANCEL_WITHIN: Duration = Duration::from_secs(5);
 

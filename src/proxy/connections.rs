@@ -11,17 +11,18 @@ use http::{Response, StatusCode, Version};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::ingress::{Front, Inside};
+use super::ingress::{Front, Inside, log_access};
 use super::pending::Pending;
 use super::{Proxy, Upstream, admit, tunnel};
 use crate::breaker::Event;
 use crate::capture::{Opening, original_destination, sniff};
 use crate::clock;
 use crate::config::{Origin, Unmatched};
+use crate::http::{Caller, Socket, serve};
+use crate::log::Throttle;
+use crate::policy::report;
 use crate::protocol::{Call, Dialect, Finding, Trouble, refusal};
-use crate::telemetry::{self, Throttle};
 use crate::upstream::Client;
-use crate::wire::{self, Caller, Socket};
 
 /// A caller that has said nothing by now may be waiting for its server to speak first.
 const CALLER_FIRST: Duration = Duration::from_millis(25);
@@ -52,12 +53,11 @@ impl Proxy {
                     None
                 }
             };
-            telemetry::log_access(caller, "", started);
+            log_access(caller, "", started);
             drop(busy);
             match plan {
                 Some((Plan::ByName, socket)) => {
-                    wire::serve(socket, Arc::new(Front { proxy: self.clone(), is_tunnel: true }), self.drain.clone())
-                        .await
+                    serve(socket, Arc::new(Front { proxy: self.clone(), is_tunnel: true }), self.drain.clone()).await
                 }
                 Some((Plan::Splice(upstream), socket)) => tunnel::splice(socket, upstream, &self.drain, true).await,
                 Some((Plan::Look(origin, mut early), mut socket)) => {
@@ -169,7 +169,7 @@ impl Proxy {
         };
         drop((table, known, early));
         let inside = Inside { proxy: self.clone(), origin: Origin { secure, ..origin }, dialled };
-        wire::serve(socket, Arc::new(inside), self.drain.clone()).await;
+        serve(socket, Arc::new(inside), self.drain.clone()).await;
         Some(())
     }
 
@@ -211,7 +211,7 @@ async fn dial(upstream: &Upstream, client: &Client, early: Option<Socket>) -> Re
     let trouble = match (call.admit(upstream, None, clock::now()), early) {
         (Err(refusal), _) => {
             let admit::Refused(trouble, circuit) = refusal.into();
-            telemetry::log_refusal(&circuit, trouble);
+            report::log_refusal(&circuit, trouble);
             trouble
         }
         (Ok(()), Some(socket)) => return Ok((call, socket)),

@@ -14,11 +14,11 @@ use super::relay::DECODED;
 use super::sessions::{Inbox, Mail, Parked};
 use crate::breaker::Time;
 use crate::clock;
+use crate::http::{Broken, Download, Length};
 use crate::policy::Allowance;
 use crate::protocol::json::Json;
 use crate::protocol::mcp::{self, Resumption};
 use crate::protocol::{Coding, Dialect, Finding, Framing, Signal, Splitter, Trouble};
-use crate::wire::{Broken, Download, Length};
 
 struct Stream {
     framing: Framing,

@@ -18,11 +18,11 @@ use super::tasks::task_key;
 use super::{Proxy, Table, tunnel};
 use crate::breaker::{Outcome, Time};
 use crate::clock;
+use crate::http::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 use crate::policy::Allowance;
+use crate::policy::report;
 use crate::protocol::mcp::{self, Envelope, Id};
 use crate::protocol::{self, Buffering, Call, Description, Dialect, Finding, Trouble};
-use crate::telemetry::{self, traces::Trace};
-use crate::wire::{Broken, Busy, Caller, Length, Reply, RequestBody, RequestHeader, Socket};
 
 pub struct Exchange<'a> {
     pub proxy: &'a Proxy,
@@ -250,7 +250,7 @@ impl Exchange<'_> {
             if let Some(body) = self.payload.decoded() {
                 pending.keep_body(body);
             }
-            pending.trace = Trace::begin(self.request, &pending.call);
+            pending.trace = report::begin_span(self.request, &pending.call);
             if let Some(stake) = &self.stake {
                 pending.report = Some(stake.ruling.clone());
                 pending.deadline.cap(stake.due);
@@ -262,9 +262,9 @@ impl Exchange<'_> {
             match admitted {
                 Ok(()) => self.calls.push(pending),
                 Err(Refused(trouble, circuit)) => {
-                    telemetry::log_refusal(&circuit, trouble);
+                    report::log_refusal(&circuit, trouble);
                     if let Some(trace) = pending.trace.take() {
-                        trace.end(&circuit, Outcome::Rejected, Some(trouble.reason()));
+                        report::end_span(*trace, &circuit, Outcome::Rejected, Some(trouble.reason()));
                     }
                     self.tell(&pending, trouble, Some(&circuit));
                     refused.extend(pending.call.rpc.map(|rpc| rpc.span));

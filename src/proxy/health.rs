@@ -10,9 +10,9 @@ use super::Upstream;
 use crate::breaker::{Circuit, Event, Reason, State, Time};
 use crate::clock;
 use crate::config::{HealthCheck, Probe};
+use crate::http::RequestHeader;
 use crate::protocol::mcp::Heartbeat;
 use crate::upstream::Client;
-use crate::wire::RequestHeader;
 
 /// Locked while a check runs.
 pub type Checker = Mutex<Streak>;

@@ -10,11 +10,12 @@ use http::{Method, Response, StatusCode, Version};
 
 use super::route::{self, Route};
 use super::{Proxy, Table, exchange};
+use crate::breaker::Time;
 use crate::config::{Origin, Unmatched};
+use crate::http::{Caller, Service, authority};
 use crate::protocol::refusal;
 use crate::upstream::Client;
-use crate::wire::{self, Caller, Service};
-use crate::{clock, telemetry};
+use crate::{clock, log};
 
 /// Longer than any client's pool keeps a connection, so that the client is the one to close.
 const IDLE: Duration = Duration::from_secs(15 * 60);
@@ -59,7 +60,7 @@ impl Service for Inside {
 
     async fn call(&self, caller: &mut Caller) {
         // A captured connection may serve several hosts. Otherwise `Host` cannot steer a call.
-        let claimed = wire::authority(&caller.head).filter(|_| self.dialled.is_some() && !self.origin.secure);
+        let claimed = authority(&caller.head).filter(|_| self.dialled.is_some() && !self.origin.secure);
         let claimed = claimed.and_then(|claimed| Origin::at(claimed, false, self.origin.port));
         let origin = claimed.as_ref().unwrap_or(&self.origin);
         self.proxy.by_host(&self.proxy.table(), origin, self.dialled.as_ref(), caller).await;
@@ -86,7 +87,7 @@ impl Proxy {
             Ok(route) => exchange::carry(self, table, route, caller, busy).await,
             Err(refusal) => caller.reply.send(*refusal).await,
         }
-        telemetry::log_access(caller, upstream, started);
+        log_access(caller, upstream, started);
     }
 
     /// A listener that others can reach is never an open proxy by accident, nor a way in to the
@@ -118,4 +119,16 @@ fn leads_to(origin: &Origin, listener: SocketAddr) -> bool {
     origin.port == listener.port()
         && (origin.host.parse().is_ok_and(same)
             || (takes_loopback && matches!(&*origin.host, "localhost" | "127.0.0.1" | "::1")))
+}
+
+pub(super) fn log_access(caller: &Caller, upstream: &str, started: Time) {
+    tracing::info!(
+        target: log::ACCESS,
+        method = caller.head.method.as_str(),
+        path = caller.head.uri.path(),
+        upstream,
+        status = caller.reply.status().map(|status| status.as_u16()),
+        duration_ms = clock::now().since(started).as_micros() as f64 / 1000.0,
+        "call"
+    );
 }

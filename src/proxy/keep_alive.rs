@@ -12,9 +12,9 @@ use super::exchange::{Exchange, Stop};
 use super::recover::Recovery;
 use super::relay::decode;
 use crate::breaker::Time;
+use crate::http::{Download, HeadersExt, Held, Length};
 use crate::policy::Allowance;
 use crate::protocol::{Dialect, Finding, Framing, Problem, Splitter, Trouble, llm, mcp};
-use crate::wire::{Download, HeadersExt, Held, Length};
 
 /// How long after the call began a held stream's head goes out.
 pub const HEAD_AFTER: Duration = Duration::from_secs(15);

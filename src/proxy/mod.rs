@@ -40,9 +40,9 @@ pub use table::{Table, Upstream};
 
 use crate::capture::Authority;
 use crate::config::{Config, Listen};
+use crate::http::Drain;
 use crate::policy::cache::Cache;
 use crate::shared::Fleet;
-use crate::wire::Drain;
 
 pub struct Proxy {
     table: ArcSwap<Table>,

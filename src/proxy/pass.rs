@@ -6,8 +6,8 @@ use http::StatusCode;
 use super::exchange::{Exchange, Stop};
 use crate::breaker::Event;
 use crate::clock;
+use crate::http::{Broken, Download, Length};
 use crate::protocol::{Answer, Coding, Finding, mcp};
-use crate::wire::{Broken, Download, Length};
 
 impl Exchange<'_> {
     pub fn count_uninspected(&self) {

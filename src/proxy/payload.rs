@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 
 use crate::breaker::Time;
 use crate::clock;
+use crate::http::{Broken, Length, RequestBody, Sink};
 use crate::policy::Allowance;
 use crate::protocol::{Body, Buffering, Coding, Splice, json};
-use crate::wire::{Broken, Length, RequestBody, Sink};
 
 /// The longest that a caller may pause in a body that is being held.
 const CALLER_PAUSE: Duration = Duration::from_secs(60);

@@ -9,10 +9,11 @@ use super::Upstream;
 use super::tasks::Task;
 use crate::breaker::{Circuit, Event, Fingerprint, Refusal, Time};
 use crate::config::Settings;
+use crate::log::Span;
+use crate::policy::report;
 use crate::policy::{Deadline, Judgement, Permit, Ruling, Seat, Spans, Traffic, judge};
 use crate::protocol::mcp::Id;
 use crate::protocol::{self, Answer, Call, Dialect, Finding, Problem, StatusReport, Trouble, llm};
-use crate::telemetry::{self, traces::Trace};
 
 /// A larger body is not kept through a long answer just in case the call fails.
 const SMALL_BODY: usize = 8 << 10;
@@ -23,7 +24,7 @@ pub struct Pending {
     pub settings: Arc<Settings>,
     /// `None` for a message that no circuit may hold back.
     pub permit: Option<Permit>,
-    pub trace: Option<Trace>,
+    pub trace: Option<Box<Span>>,
     pub seats: Vec<Seat>,
     /// Where a retry or fallback looks for the ruling.
     pub report: Option<Arc<OnceLock<Ruling>>>,
@@ -198,13 +199,18 @@ impl Pending {
         self.seats.clear();
         self.report.as_ref().map(|report| report.set(ruling));
         if let Some(trace) = self.trace.take() {
-            trace.end(permit.circuit(), ruling.outcome(), ruling.failure().map(|failure| failure.reason.name()));
+            report::end_span(
+                *trace,
+                permit.circuit(),
+                ruling.outcome(),
+                ruling.failure().map(|failure| failure.reason.name()),
+            );
         }
-        telemetry::log_verdict(permit.circuit(), finding, Judgement { ruling, rule }, blamed);
+        report::log_verdict(permit.circuit(), finding, Judgement { ruling, rule }, blamed);
         match finding {
             Finding::Timeout => {
                 permit.count(Event::Timeout);
-                telemetry::log_timeout(permit.circuit(), self.deadline.limit());
+                report::log_timeout(permit.circuit(), self.deadline.limit());
             }
             Finding::Abandoned => permit.count(Event::Timeout),
             Finding::ToolError => permit.count(Event::ToolError),

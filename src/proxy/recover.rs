@@ -15,9 +15,9 @@ use super::route::Route;
 use crate::breaker::{Circuit, Event, Kind, Reason, Time};
 use crate::clock;
 use crate::config::{Fallback, Protocol, Settings};
+use crate::http::{Held, RequestHeader, asks_to_upgrade};
 use crate::policy::{Ruling, Spans, backoff, cache};
 use crate::protocol::{self, Answer, Call, Description, Dialect, Subject, Trouble, llm, mcp};
-use crate::wire::{Held, RequestHeader, asks_to_upgrade};
 
 /// What one try and its exchange tell each other.
 #[derive(Default)]

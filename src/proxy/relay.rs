@@ -11,10 +11,10 @@ use super::exchange::{Exchange, Stop};
 use super::payload::Gathered;
 use crate::clock;
 use crate::config::Protocol;
+use crate::http::{Broken, Download, Edit, HeadersExt, Length, asks_to_upgrade};
 use crate::policy::{Allowance, Ruling};
 use crate::protocol::json::Json;
 use crate::protocol::{self, Answer, Coding, Dialect, Finding, Framing, Signal, StatusReport, blank_or_page, llm, mcp};
-use crate::wire::{Broken, Download, Edit, HeadersExt, Length, asks_to_upgrade};
 
 /// A model's error is held back for its body, which says whose fault it is, within these limits.
 const ERROR_SIZE: usize = 64 << 10;

@@ -11,9 +11,9 @@ use super::sessions::Mailbox;
 use super::{Table, Upstream, access};
 use crate::clock;
 use crate::config::{McpReplies, Origin, Url, nearest};
+use crate::http::{RequestHeader, authority};
 use crate::protocol::{self, Body, Description, is_credential, mcp, refusal, signature};
 use crate::upstream::Client;
-use crate::wire::{self, RequestHeader};
 
 #[derive(Clone)]
 pub struct Route<'a> {
@@ -146,7 +146,7 @@ impl<'a> Route<'a> {
     pub fn signed_host<'r>(&self, request: &'r RequestHeader) -> Option<&'r str> {
         let config = &self.upstream.config;
         let own = &config.url.origin;
-        let host = wire::authority(request).filter(|host| !self.by_name && *host != own.authority)?;
+        let host = authority(request).filter(|host| !self.by_name && *host != own.authority)?;
         let named = Origin::of(host, own.secure, own.port)?;
         let name = named.host.trim_end_matches('.');
         let is_known = name == own.host || config.places.iter().any(|(known, _)| known == name);
@@ -226,7 +226,7 @@ impl<'a> Route<'a> {
         if !rest.starts_with('/') && url.path != url.prefix() {
             return None;
         }
-        let proxy = wire::authority(request)
+        let proxy = authority(request)
             .filter(|_| self.by_name && location.contains("//"))
             .map(|proxy| format!("http://{proxy}"));
         (proxy.unwrap_or_default() + &self.visible(&target)).try_into().ok()

@@ -15,9 +15,9 @@ use super::relay::DECODED;
 use crate::breaker::Reason;
 use crate::clock;
 use crate::config::Protocol;
+use crate::http::{Download, Edit, HeadersExt, RequestBody, SendError, Socket, asks_to_upgrade};
 use crate::protocol::{Answer, Dialect, Finding, Trouble, llm, mcp, signature};
 use crate::upstream::{Leg, Wants};
-use crate::wire::{Download, Edit, HeadersExt, RequestBody, SendError, Socket, asks_to_upgrade};
 
 /// A pooled connection that closes this soon after a request was closing already. Later than
 /// this, the server had the request and died on it.

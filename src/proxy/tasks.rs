@@ -11,10 +11,10 @@ use super::balance::{SessionKey, session_key};
 use super::exchange::Exchange;
 use crate::breaker::{Event, Failure, Fingerprint, Time, Verdict};
 use crate::config::Settings;
+use crate::policy::report;
 use crate::policy::{Recent, Ruling, Share, Slot, Traffic, judge};
 use crate::protocol::Finding;
 use crate::protocol::mcp::{Id, TaskId};
-use crate::telemetry;
 
 /// Clients may never ask again, so the oldest tasks are forgotten unjudged.
 const MAX_TASKS: usize = 10_000;
@@ -83,6 +83,6 @@ impl Exchange<'_> {
             }
         });
         let blamed = judgement.ruling.failure().map(|_| Share { subject: true, ..Share::default() });
-        telemetry::log_verdict(&task.slot.circuit, finding, judgement, blamed);
+        report::log_verdict(&task.slot.circuit, finding, judgement, blamed);
     }
 }

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::breaker::Time;
 use crate::clock;
-use crate::wire::{Drain, Socket};
+use crate::http::{Drain, Socket};
 
 /// A tunnel's calls cannot be seen, so it holds up a shutdown until it has been quiet this long.
 const QUIET: Duration = Duration::from_secs(1);

@@ -13,7 +13,7 @@ use super::payload::Upload;
 use super::pending::Pending;
 use crate::breaker::Time;
 use crate::clock;
-use crate::wire::{Broken, Length};
+use crate::http::{Broken, Length};
 
 /// How often an MCP call looks for a cancellation, or the reply to a question.
 const NOTES_EVERY: Duration = Duration::from_millis(250);

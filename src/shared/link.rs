@@ -13,7 +13,7 @@ use super::FORMAT;
 use crate::breaker::{Circuit, Kind, Outcome, Reason, State, Verdict};
 use crate::clock;
 use crate::config::Shared;
-use crate::telemetry::Throttle;
+use crate::log::Throttle;
 
 /// Connecting takes several round trips, and no call waits for it.
 const CONNECT_WITHIN: Duration = Duration::from_secs(2);

@@ -1,6 +1,7 @@
 //! The running process: its listeners and threads, its reloads, and its shutdown.
 
 mod reload;
+pub mod traces;
 mod workers;
 
 use std::net::SocketAddr;
@@ -19,8 +20,8 @@ use crate::admin::{Admin, Status};
 use crate::capture::AuthorityFiles;
 use crate::clock;
 use crate::config::{Listen, Source, Watcher};
+use crate::http::{Drain, Service, Socket, accept, bind, serve};
 use crate::proxy::Proxy;
-use crate::wire::{self, Service, Socket};
 
 /// How long calls that are cut off get to tell their callers.
 const LAST_WORDS: Duration = Duration::from_millis(1500);
@@ -42,9 +43,9 @@ impl Sidecar {
 
         // The app may start as soon as a listener answers, so its trust bundle comes first.
         let authority = ca.open()?;
-        let (proxy, admin) = (bind("proxy", config.listen.proxy)?, bind("admin", config.listen.admin)?);
-        let status = config.listen.status.map(|address| bind("status", address)).transpose()?;
-        let transparent = config.listen.transparent.map(|address| bind("transparent", address)).transpose()?;
+        let (proxy, admin) = (listen("proxy", config.listen.proxy)?, listen("admin", config.listen.admin)?);
+        let status = config.listen.status.map(|address| listen("status", address)).transpose()?;
+        let transparent = config.listen.transparent.map(|address| listen("transparent", address)).transpose()?;
         let bound = Listen {
             transparent: transparent.as_ref().map(|transparent| transparent.local_addr()).transpose()?,
             proxy: proxy.local_addr()?,
@@ -98,15 +99,15 @@ impl Sidecar {
     }
 }
 
-fn bind(name: &str, address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
-    wire::bind(address).with_context(|| format!("cannot listen on {address} (listen.{name})"))
+fn listen(name: &str, address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
+    bind(address).with_context(|| format!("cannot listen on {address} (listen.{name})"))
 }
 
 /// Serves a listener that carries no calls, until the process ends.
 pub async fn serve_all<S: Service>(listener: TcpListener, service: S) {
-    let (service, drain, room) = (Arc::new(service), Arc::<wire::Drain>::default(), Arc::new(Semaphore::new(1024)));
+    let (service, drain, room) = (Arc::new(service), Arc::<Drain>::default(), Arc::new(Semaphore::new(1024)));
     while let Ok(place) = room.clone().acquire_owned().await {
-        let serving = wire::serve(Socket::tcp(wire::accept(&listener).await), service.clone(), drain.clone());
+        let serving = serve(Socket::tcp(accept(&listener).await), service.clone(), drain.clone());
         tokio::spawn(async move { (serving.await, place).0 });
     }
 }

@@ -11,9 +11,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Handle};
 
 use super::Sidecar;
+use crate::http::{Caller, Drain, Service, Socket, accept, serve};
+use crate::log::Throttle;
 use crate::proxy::Front;
-use crate::telemetry::Throttle;
-use crate::wire::{self, Caller, Drain, Service, Socket};
 use crate::{protocol, upstream};
 
 /// Follows the container's CPU limit. The cap is for a pod that has none, on a large node.
@@ -49,7 +49,7 @@ async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, captured: bool, work
     for worker in workers.iter().cycle() {
         let stream = tokio::select! {
             biased;
-            stream = wire::accept(&listener) => stream.into_std(),
+            stream = accept(&listener) => stream.into_std(),
             () = sidecar.proxy.drain.stopped_accepting() => return,
         };
         let seat = Seat::take(&sidecar);
@@ -59,7 +59,7 @@ async fn deal(sidecar: Arc<Sidecar>, listener: TcpListener, captured: bool, work
             let has_room = seat.number < proxy.table().config.limits.max_connections;
             match (has_room, captured) {
                 (true, false) => {
-                    wire::serve(
+                    serve(
                         Socket::tcp(stream),
                         Arc::new(Front { proxy: proxy.clone(), is_tunnel: false }),
                         proxy.drain.clone(),
@@ -103,7 +103,7 @@ impl Overloaded {
         let closing = Arc::<Drain>::default();
         closing.begin();
         closing.stop_accepting();
-        wire::serve(socket, Arc::new(Self), closing).await;
+        serve(socket, Arc::new(Self), closing).await;
     }
 }
 

@@ -12,8 +12,8 @@ use super::pool::{self, Lease};
 use super::tls::Tls;
 use crate::breaker::{Reason, Time};
 use crate::config::{self, HttpVersion, Origin};
-use crate::telemetry::Throttle;
-use crate::wire::{self, Connection, Download, Edit, Forwarded, Http1, Length, Outbound, RequestHeader, Sink, Socket};
+use crate::http::{Connection, Download, Edit, Forwarded, Http1, Length, Outbound, RequestHeader, Sink, Socket};
+use crate::log::Throttle;
 
 pub struct Client {
     /// Keys the pools, so that a changed upstream never reuses its old connections.
@@ -124,7 +124,7 @@ impl Client {
         length: Length,
     ) -> Outbound<'a> {
         let Origin { authority, secure, .. } = &self.origin;
-        let host = self.dialled.then(|| wire::authority(head)).flatten().unwrap_or(authority.as_str());
+        let host = self.dialled.then(|| crate::http::authority(head)).flatten().unwrap_or(authority.as_str());
         let authority = if self.dialled { host } else { self.place.authority.as_str() };
         let forwarded = Forwarded { authority, authorization: self.network.proxy_authorization() };
         let forwarded = self.is_forwarded().then_some(forwarded);

@@ -7,7 +7,7 @@ use http::Response;
 
 use super::{Client, Wants};
 use crate::breaker::Reason;
-use crate::wire::{Broken, Edit, HeadersExt, Length, RequestHeader};
+use crate::http::{Broken, Edit, HeadersExt, Length, RequestHeader};
 
 const MAX_ANSWER: usize = 16 << 20;
 

@@ -7,7 +7,7 @@ use http::{HeaderValue, Method};
 
 use super::dns::Resolver;
 use crate::config::{Dns, Egress, Origin};
-use crate::wire::{Connection, Http1, Length, Outbound, RequestHeader, Socket};
+use crate::http::{Connection, Http1, Length, Outbound, RequestHeader, Socket};
 
 pub struct Network {
     pub(super) resolver: Resolver,

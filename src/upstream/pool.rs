@@ -12,7 +12,7 @@ use h2::client::SendRequest;
 
 use crate::breaker::Time;
 use crate::clock;
-use crate::wire::Http1;
+use crate::http::Http1;
 
 /// uvicorn and Node close an idle connection after 5 s. A call sent just then would be lost.
 const HTTP1_IDLE: Duration = Duration::from_secs(4);

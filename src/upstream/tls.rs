@@ -10,7 +10,7 @@ use rustls::{ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifi
 use tokio_rustls::TlsConnector;
 
 use crate::config::{self, HttpVersion};
-use crate::wire::Socket;
+use crate::http::Socket;
 
 /// Loaded with the first TLS upstream that needs them.
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {

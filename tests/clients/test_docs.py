@@ -81,7 +81,7 @@ def test_every_key_is_in_the_reference(schema):
 
 
 def test_the_metrics_and_their_reference_agree():
-    source = (ROOT / "src/telemetry/metrics.rs").read_text()
+    source = (ROOT / "src/admin/metrics.rs").read_text()
     names = re.findall(r'\bpage\s*\.\w+\(\s*"(\w+)"', source)
     page = (ROOT / "docs/metrics.md").read_text()
     rows = "\n".join(re.findall(r"^\| (`fuseline_.*?) \|", page, re.M))

@@ -12,7 +12,7 @@ use stage::{Got, Stage};
 use super::run::StopSignals;
 use super::status;
 use crate::config::Address;
-use crate::telemetry::wants_colour;
+use crate::log::wants_colour;
 
 #[derive(clap::Args)]
 pub struct Options {

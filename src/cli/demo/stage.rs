@@ -14,9 +14,9 @@ use tokio::net::TcpListener;
 use super::servers::{Faults, Servers};
 use crate::admin::health::{self, Health};
 use crate::config::Source;
+use crate::http::{HeadersExt, RequestHeader, bind};
 use crate::sidecar::{Overrides, Sidecar, serve_all};
 use crate::upstream::Client;
-use crate::wire::{self, HeadersExt, RequestHeader};
 
 pub struct Stage {
     pub faults: Arc<Mutex<Faults>>,
@@ -31,7 +31,7 @@ pub struct Got(pub String);
 
 impl Stage {
     pub fn new(admin: SocketAddr) -> anyhow::Result<Self> {
-        let listener = TcpListener::from_std(wire::bind(([127, 0, 0, 1], 0).into())?)?;
+        let listener = TcpListener::from_std(bind(([127, 0, 0, 1], 0).into())?)?;
         let (addresses, faults, directory) = ([listener.local_addr()?, admin], Arc::default(), tempfile::tempdir()?);
         tokio::spawn(serve_all(listener, Servers(Arc::clone(&faults))));
         let file = directory.path().join("fuseline.yaml");

@@ -8,10 +8,10 @@ use std::time::Duration;
 use http::HeaderMap;
 
 use super::APIS;
+use crate::http::HeadersExt;
 use crate::protocol::clue::Statement;
 use crate::protocol::json::Json;
 use crate::protocol::{Finding, StatusReport, blank_or_page};
-use crate::wire::HeadersExt;
 
 const CODE_KEYS: [&str; 8] = ["code", "type", "status", "reason", "error_code", "error_type", "errortype", "__type"];
 const MESSAGE_KEYS: [&str; 6] = ["message", "msg", "error", "detail", "raw", "status_msg"];

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Response, header};
 use serde_json::{Value, json};
 
+use crate::http::{HeadersExt, RequestHeader};
 use crate::protocol::{Finding, Framing, Signal, Splitter};
-use crate::wire::{HeadersExt, RequestHeader};
 
 const STATELESS: &str = "2026-07-28";
 const WITH_SESSIONS: &str = "2025-11-25";

@@ -5,8 +5,8 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
 use super::Id;
+use crate::http::{HeadersExt, RequestHeader};
 use crate::protocol::Event;
-use crate::wire::{HeadersExt, RequestHeader};
 
 pub const SESSION: &str = "mcp-session-id";
 const LAST_EVENT: &str = "last-event-id";

@@ -1,5 +1,7 @@
 //! Sends spans in batches, as OTLP over HTTP or gRPC.
 
+mod otlp;
+
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -8,14 +10,13 @@ use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use super::otlp::{self, attribute};
-use super::{TRACER, Tracer};
+use self::otlp::attribute;
 use crate::config::{Dns, Env, HttpVersion, Tls, Url};
-use crate::telemetry::Throttle;
+use crate::http::{HeadersExt, RequestHeader};
+use crate::log::Throttle;
+use crate::log::span::{self, Sampler, Span};
 use crate::upstream::{Client, Network};
-use crate::wire::{HeadersExt, RequestHeader};
 
-const QUEUE: usize = 8192;
 const BATCH: usize = 512;
 const GRPC_METHOD: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";
 
@@ -59,8 +60,8 @@ pub fn start() -> anyhow::Result<Option<Exporter>> {
         ),
     };
     let delay = millis(env.get("OTEL_BSP_SCHEDULE_DELAY"), 1000).context("OTEL_BSP_SCHEDULE_DELAY")?;
-    let ((spans, queue), (finish, finishing)) = (mpsc::channel(QUEUE), oneshot::channel());
-    TRACER.get_or_init(|| Tracer { spans, follows_parent: sampler.starts_with("parentbased_"), ratio });
+    let queue = span::record(Sampler { follows_parent: sampler.starts_with("parentbased_"), ratio });
+    let (finish, finishing) = oneshot::channel();
     Ok(Some(Exporter(finish, tokio::spawn(collector.run(queue, delay, finishing)))))
 }
 
@@ -117,7 +118,7 @@ impl Collector {
         }))
     }
 
-    async fn run(self, mut queue: mpsc::Receiver<otlp::Span>, delay: Duration, mut finishing: oneshot::Receiver<()>) {
+    async fn run(self, mut queue: mpsc::Receiver<Span>, delay: Duration, mut finishing: oneshot::Receiver<()>) {
         loop {
             let is_last = tokio::time::timeout(delay, &mut finishing).await.is_ok();
             let mut spans = Vec::new();
@@ -130,7 +131,8 @@ impl Collector {
         }
     }
 
-    async fn send(&self, spans: Vec<otlp::Span>) {
+    async fn send(&self, spans: Vec<Span>) {
+        let spans: Vec<_> = spans.into_iter().map(otlp::Span::from).collect();
         static FAILURES: Throttle = Throttle::new(1);
         let (count, scope) =
             (spans.len(), otlp::Scope { name: "fuseline".to_owned(), version: env!("CARGO_PKG_VERSION").to_owned() });

@@ -1,9 +1,13 @@
 //! The part of OTLP's trace messages that Fuseline sends, with the field numbers of the protocol.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use prost::Message;
 
-pub const KIND_CLIENT: i32 = 3;
-pub const STATUS_ERROR: i32 = 2;
+use crate::log;
+
+const KIND_CLIENT: i32 = 3;
+const STATUS_ERROR: i32 = 2;
 
 #[derive(Message)]
 pub struct ExportRequest {
@@ -87,4 +91,25 @@ struct Text {
 
 pub fn attribute(key: &str, value: &str) -> Attribute {
     Attribute { key: key.to_owned(), value: Text { string_value: value.to_owned() } }
+}
+
+impl From<log::Span> for Span {
+    fn from(span: log::Span) -> Self {
+        Self {
+            trace_id: span.trace_id.to_be_bytes().into(),
+            span_id: span.id.to_be_bytes().into(),
+            trace_state: span.trace_state,
+            parent_span_id: span.parent_id.map(|id| id.to_be_bytes().into()).unwrap_or_default(),
+            name: span.name,
+            kind: KIND_CLIENT,
+            start_time_unix_nano: unix_nanos(span.start),
+            end_time_unix_nano: unix_nanos(span.end),
+            attributes: span.attributes.iter().map(|(key, value)| attribute(key, value)).collect(),
+            status: span.has_failed.then_some(Status { code: STATUS_ERROR }),
+        }
+    }
+}
+
+fn unix_nanos(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
 }

@@ -1,7 +1,6 @@
-//! Log output, and the lines that calls write. No line has a header, a query or a body in it.
+//! Where log lines go, in which format, and from which level on.
 
 use std::io::IsTerminal;
-use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
@@ -9,14 +8,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, fmt};
 
-use super::Throttle;
-use crate::breaker::{Circuit, Kind, Time};
-use crate::clock;
-use crate::policy::{Judgement, Share};
-use crate::protocol::{Finding, Trouble};
-use crate::wire::Caller;
-
-const ACCESS: &str = "access";
+/// The target of the access log's lines.
+pub const ACCESS: &str = "access";
 
 #[derive(clap::Args)]
 pub struct LogOptions {
@@ -75,47 +68,4 @@ impl LogOptions {
 
 pub fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-pub fn log_access(caller: &Caller, upstream: &str, started: Time) {
-    tracing::info!(
-        target: ACCESS,
-        method = caller.head.method.as_str(),
-        path = caller.head.uri.path(),
-        upstream,
-        status = caller.reply.status().map(|status| status.as_u16()),
-        duration_ms = clock::now().since(started).as_micros() as f64 / 1000.0,
-        "call"
-    );
-}
-
-pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule }: Judgement, blamed: Option<Share>) {
-    let verdict = <&str>::from(ruling.outcome());
-    let reason = ruling.failure().map(|failure| failure.reason.name());
-    let blamed = blamed.map(tracing::field::display);
-    tracing::debug!(circuit = &*circuit.name, verdict, reason, blamed, rule, evidence = %finding, "verdict");
-}
-
-pub fn log_refusal(circuit: &Circuit, trouble: Trouble) {
-    if !tracing::enabled!(tracing::Level::DEBUG) {
-        return;
-    }
-    let is_limit = circuit.kind != Kind::Quota && !matches!(trouble, Trouble::CircuitOpen { .. });
-    let status = if is_limit { None } else { Some(circuit.status(clock::now())) };
-    tracing::debug!(
-        circuit = &*circuit.name,
-        verdict = "rejected",
-        rule = trouble.reason(),
-        evidence = status.and_then(|status| status.last_failure).map(|(_, failure)| failure.to_string()),
-        failure_count = status.map(|status| status.failure_count),
-        retry_after = trouble.retry_after().map(|(seconds, _)| seconds),
-        "refusal"
-    );
-}
-
-pub fn log_timeout(circuit: &Circuit, limit: Duration) {
-    static TIMEOUTS: Throttle = Throttle::new(10);
-    if let Some(suppressed) = TIMEOUTS.pass() {
-        tracing::warn!(circuit = &*circuit.name, timeout_ms = limit.as_millis() as u64, suppressed, "call timed out");
-    }
 }

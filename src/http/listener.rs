@@ -7,7 +7,7 @@ use std::time::Duration;
 use socket2::{Domain, Type};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::telemetry::Throttle;
+use crate::log::Throttle;
 
 /// `[::]` takes IPv4 too, and falls back to it where the host has no IPv6.
 pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
