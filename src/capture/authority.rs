@@ -75,7 +75,7 @@ fn load_or_make(directory: &Path) -> anyhow::Result<(KeyPair, String)> {
 /// Follows from the key, so that the issuer can be rebuilt without parsing its certificate.
 fn own_name(key: &KeyPair) -> String {
     let tail: Vec<u8> = key.public_key_raw().iter().rev().take(6).copied().collect();
-    format!("Fuseline pod CA {}", crate::config::hex(&tail))
+    format!("Fuseline pod CA {}", hex::encode(tail))
 }
 
 fn own_params(key: &KeyPair) -> CertificateParams {

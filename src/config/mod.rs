@@ -94,11 +94,7 @@ fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
 
 fn hash(text: &str) -> String {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    hex(digest.as_ref().get(..8).unwrap_or_default())
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(digest.as_ref().get(..8).unwrap_or_default())
 }
 
 /// Stops just past the limit, so that a path such as /dev/zero cannot fill the memory.

@@ -1,6 +1,7 @@
 //! Answers the API server's AdmissionReviews.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use json_patch::Patch;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -31,7 +32,7 @@ pub struct Request {
 impl Request {
     pub fn mutate(&self, template: &Template) -> Value {
         if !self.is_about("Pod") || self.operation != "CREATE" {
-            return self.answer(Ok(Vec::new()), &[]);
+            return self.answer(Ok(Patch::default()), &[]);
         }
         let mut injection = Injection::new(&self.object, template);
         let patch = injection.patch(&self.namespace);
@@ -45,7 +46,7 @@ impl Request {
         };
         let is_edit = self.is_about("ConfigMap") && !self.object.is_null() && !self.leaves_content_alone();
         let refusal = is_edit.then(check).and_then(Result::err).map(|error| error.in_file(config::KEY));
-        self.answer(refusal.map_or(Ok(Vec::new()), Err), &[])
+        self.answer(refusal.map_or(Ok(Patch::default()), Err), &[])
     }
 
     /// Otherwise an invalid ConfigMap could never lose its label or a finalizer. One that gains a label is checked.
@@ -60,13 +61,13 @@ impl Request {
         self.kind.get("kind").or_else(|| self.object.get("kind")).is_some_and(|given| given == kind)
     }
 
-    fn answer(&self, patch: Result<Vec<Value>, String>, warnings: &[String]) -> Value {
+    fn answer(&self, patch: Result<Patch, String>, warnings: &[String]) -> Value {
         let uid = &self.uid;
         let response = match patch {
             Ok(patch) if patch.is_empty() => json!({"uid": uid, "allowed": true, "warnings": warnings}),
             Ok(patch) => {
                 tracing::info!(namespace = self.namespace, "injected a pod");
-                let patch = BASE64_STANDARD.encode(Value::from(patch).to_string());
+                let patch = BASE64_STANDARD.encode(patch.to_string());
                 json!({"uid": uid, "allowed": true, "warnings": warnings, "patchType": "JSONPatch", "patch": patch})
             }
             Err(message) => {

@@ -28,16 +28,16 @@ impl<'a> Injection<'a> {
         Self { pod, template, warnings: Vec::new() }
     }
 
-    /// The patch's operations, or why the pod is refused.
-    pub fn patch(&mut self, namespace: &str) -> Result<Vec<Value>, String> {
+    /// The patch, or why the pod is refused.
+    pub fn patch(&mut self, namespace: &str) -> Result<json_patch::Patch, String> {
         if let Some(sidecar) = self.container(SIDECAR) {
             // A mesh's injector may have run since this one did.
             return self
                 .container(REDIRECT)
                 .map_or(Ok(()), |_| transparent::check(self.pod, sidecar))
-                .map(|()| Vec::new());
+                .map(|()| json_patch::Patch::default());
         } else if self.is_exempt(namespace) {
-            return Ok(Vec::new());
+            return Ok(json_patch::Patch::default());
         }
         let template = self.template;
         let config_map = self.annotation("config-map").unwrap_or(&template.config_map);
@@ -73,7 +73,7 @@ impl<'a> Injection<'a> {
         let secrets = "/spec/imagePullSecrets";
         patch.append(secrets, missing(&additions.image_pull_secrets, items(self.pod, secrets), "/name"));
         patch.label(&format!("{PREFIX}injected"), "true");
-        Ok(patch.operations)
+        Ok(patch.finish())
     }
 
     fn is_exempt(&self, namespace: &str) -> bool {

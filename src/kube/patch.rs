@@ -1,11 +1,13 @@
 //! Builds a JSON Patch that only adds. The pod is never rewritten, so fields that this version
 //! does not know survive.
 
+use json_patch::jsonptr::PointerBuf;
+use json_patch::{AddOperation, PatchOperation};
 use serde_json::{Value, json};
 
 pub struct Patch<'a> {
     pod: &'a Value,
-    pub operations: Vec<Value>,
+    operations: Vec<PatchOperation>,
 }
 
 /// The list at `pointer`, or none.
@@ -31,24 +33,32 @@ impl<'a> Patch<'a> {
     }
 
     pub fn label(&mut self, name: &str, value: &str) {
-        match self.pod.pointer("/metadata/labels").and_then(Value::as_object) {
-            Some(_) => self.add(&format!("/metadata/labels/{}", name.replace('/', "~1")), value.into()),
-            None => self.add("/metadata/labels", json!({name: value})),
+        let labels = PointerBuf::from_tokens(["metadata", "labels"]);
+        if self.pod.pointer(labels.as_str()).is_some_and(Value::is_object) {
+            self.add(labels.with_trailing_token(name), value.into());
+        } else {
+            self.add(labels, json!({name: value}));
         }
     }
 
+    pub fn finish(self) -> json_patch::Patch {
+        json_patch::Patch(self.operations)
+    }
+
+    /// A list that the pod lacks must be added whole, once.
     fn extend(&mut self, list: &str, new: Vec<Value>, position: fn(usize) -> String) {
-        let made = self.operations.iter().any(|operation| text(operation, "/path") == list);
-        if made || self.pod.pointer(list).is_some_and(Value::is_array) {
-            new.into_iter()
-                .enumerate()
-                .for_each(|(index, item)| self.add(&format!("{list}/{}", position(index)), item));
+        let path = PointerBuf::from_tokens(list.split('/').skip(1));
+        let is_added = self.operations.iter().any(|operation| operation.path() == list);
+        if is_added || self.pod.pointer(list).is_some_and(Value::is_array) {
+            for (index, item) in new.into_iter().enumerate() {
+                self.add(path.with_trailing_token(position(index)), item);
+            }
         } else if !new.is_empty() {
-            self.add(list, new.into());
+            self.add(path, new.into());
         }
     }
 
-    fn add(&mut self, path: &str, value: Value) {
-        self.operations.push(json!({"op": "add", "path": path, "value": value}));
+    fn add(&mut self, path: PointerBuf, value: Value) {
+        self.operations.push(PatchOperation::Add(AddOperation { path, value }));
     }
 }

@@ -112,6 +112,6 @@ impl Fleet {
     }
 
     fn session_key(&self, upstream: &str, session: &[u8]) -> String {
-        self.link.key(format_args!("session:{upstream}:{}", config::hex(session)))
+        self.link.key(format_args!("session:{upstream}:{}", hex::encode(session)))
     }
 }

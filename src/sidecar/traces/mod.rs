@@ -5,12 +5,11 @@ mod otlp;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use opentelemetry_proto::tonic::resource::v1::Resource;
 use percent_encoding::percent_decode_str;
-use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use self::otlp::attribute;
 use crate::config::{Dns, Env, HttpVersion, Tls, Url};
 use crate::http::{HeadersExt, RequestHeader};
 use crate::log::Throttle;
@@ -26,7 +25,7 @@ struct Collector {
     target: String,
     is_grpc: bool,
     timeout: Duration,
-    resource: otlp::Resource,
+    resource: Resource,
 }
 
 /// Sends what is left when it is told to finish.
@@ -100,18 +99,17 @@ impl Collector {
             ["CERTIFICATE", "CLIENT_CERTIFICATE", "CLIENT_KEY"].map(|key| option(key).filter(|_| url.origin.secure));
         let tls = Tls::from_files(files, &url, env).context("OTEL_EXPORTER_OTLP_CERTIFICATE or _CLIENT_*")?;
 
-        let mut attributes: indexmap::IndexMap<_, _> = [("service.name", "fuseline".to_owned())].into();
+        let mut attributes: indexmap::IndexMap<_, _> = [("service.name".to_owned(), "fuseline".to_owned())].into();
         attributes.extend(
             pairs(env.get("OTEL_RESOURCE_ATTRIBUTES"))
-                .chain(env.get("OTEL_SERVICE_NAME").map(|name| ("service.name", name.to_owned()))),
+                .chain(env.get("OTEL_SERVICE_NAME").map(|name| ("service.name", name.to_owned())))
+                .map(|(key, value)| (key.to_owned(), value)),
         );
         let version = if is_grpc { HttpVersion::Http2 } else { HttpVersion::Auto };
         Ok(Some(Self {
             client: Client::new("(traces)", &url.origin, &tls, version, Network::new(&Dns::default(), None)),
             timeout: millis(option("TIMEOUT"), 10_000).context("OTEL_EXPORTER_OTLP_TIMEOUT")?,
-            resource: otlp::Resource {
-                attributes: attributes.iter().map(|(key, value)| attribute(key, value)).collect(),
-            },
+            resource: otlp::resource(&attributes),
             head,
             target,
             is_grpc,
@@ -132,13 +130,9 @@ impl Collector {
     }
 
     async fn send(&self, spans: Vec<Span>) {
-        let spans: Vec<_> = spans.into_iter().map(otlp::Span::from).collect();
         static FAILURES: Throttle = Throttle::new(1);
-        let (count, scope) =
-            (spans.len(), otlp::Scope { name: "fuseline".to_owned(), version: env!("CARGO_PKG_VERSION").to_owned() });
-        let resource_spans =
-            otlp::ResourceSpans { resource: self.resource.clone(), scope_spans: otlp::ScopeSpans { scope, spans } };
-        let mut body = otlp::ExportRequest { resource_spans }.encode_to_vec();
+        let count = spans.len();
+        let mut body = otlp::encode(&self.resource, spans);
         if self.is_grpc {
             body.splice(..0, [0].into_iter().chain((body.len() as u32).to_be_bytes()));
         }

@@ -1,113 +1,55 @@
-//! The part of OTLP's trace messages that Fuseline sends, with the field numbers of the protocol.
+//! Fuseline's spans as OpenTelemetry's own protobuf messages.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use indexmap::IndexMap;
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
+use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, Status};
 use prost::Message;
 
 use crate::log;
 
-const KIND_CLIENT: i32 = 3;
-const STATUS_ERROR: i32 = 2;
-
-#[derive(Message)]
-pub struct ExportRequest {
-    #[prost(message, required, tag = 1)]
-    pub resource_spans: ResourceSpans,
+pub fn resource(attributes: &IndexMap<String, String>) -> Resource {
+    Resource { attributes: attributes.iter().map(|(key, value)| attribute(key, value)).collect(), ..Default::default() }
 }
 
-#[derive(Message)]
-pub struct ResourceSpans {
-    #[prost(message, required, tag = 1)]
-    pub resource: Resource,
-    #[prost(message, required, tag = 2)]
-    pub scope_spans: ScopeSpans,
+/// The body of one export request.
+pub fn encode(resource: &Resource, spans: Vec<log::Span>) -> Vec<u8> {
+    let scope = InstrumentationScope {
+        name: "fuseline".to_owned(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        ..Default::default()
+    };
+    let spans = spans.into_iter().map(span).collect();
+    let scope_spans = vec![ScopeSpans { scope: Some(scope), spans, ..Default::default() }];
+    let resource_spans = vec![ResourceSpans { resource: Some(resource.clone()), scope_spans, ..Default::default() }];
+    ExportTraceServiceRequest { resource_spans }.encode_to_vec()
 }
 
-#[derive(Clone, Message)]
-pub struct Resource {
-    #[prost(message, repeated, tag = 1)]
-    pub attributes: Vec<Attribute>,
-}
-
-#[derive(Message)]
-pub struct ScopeSpans {
-    #[prost(message, required, tag = 1)]
-    pub scope: Scope,
-    #[prost(message, repeated, tag = 2)]
-    pub spans: Vec<Span>,
-}
-
-#[derive(Message)]
-pub struct Scope {
-    #[prost(string, tag = 1)]
-    pub name: String,
-    #[prost(string, tag = 2)]
-    pub version: String,
-}
-
-#[derive(Message)]
-pub struct Span {
-    #[prost(bytes, tag = 1)]
-    pub trace_id: Vec<u8>,
-    #[prost(bytes, tag = 2)]
-    pub span_id: Vec<u8>,
-    #[prost(string, tag = 3)]
-    pub trace_state: String,
-    #[prost(bytes, tag = 4)]
-    pub parent_span_id: Vec<u8>,
-    #[prost(string, tag = 5)]
-    pub name: String,
-    #[prost(int32, tag = 6)]
-    pub kind: i32,
-    #[prost(fixed64, tag = 7)]
-    pub start_time_unix_nano: u64,
-    #[prost(fixed64, tag = 8)]
-    pub end_time_unix_nano: u64,
-    #[prost(message, repeated, tag = 9)]
-    pub attributes: Vec<Attribute>,
-    #[prost(message, optional, tag = 15)]
-    pub status: Option<Status>,
-}
-
-#[derive(Message)]
-pub struct Status {
-    #[prost(int32, tag = 3)]
-    pub code: i32,
-}
-
-#[derive(Clone, Message)]
-pub struct Attribute {
-    #[prost(string, tag = 1)]
-    pub key: String,
-    #[prost(message, required, tag = 2)]
-    value: Text,
-}
-
-#[derive(Clone, Message)]
-struct Text {
-    #[prost(string, required, tag = 1)]
-    string_value: String,
-}
-
-pub fn attribute(key: &str, value: &str) -> Attribute {
-    Attribute { key: key.to_owned(), value: Text { string_value: value.to_owned() } }
-}
-
-impl From<log::Span> for Span {
-    fn from(span: log::Span) -> Self {
-        Self {
-            trace_id: span.trace_id.to_be_bytes().into(),
-            span_id: span.id.to_be_bytes().into(),
-            trace_state: span.trace_state,
-            parent_span_id: span.parent_id.map(|id| id.to_be_bytes().into()).unwrap_or_default(),
-            name: span.name,
-            kind: KIND_CLIENT,
-            start_time_unix_nano: unix_nanos(span.start),
-            end_time_unix_nano: unix_nanos(span.end),
-            attributes: span.attributes.iter().map(|(key, value)| attribute(key, value)).collect(),
-            status: span.has_failed.then_some(Status { code: STATUS_ERROR }),
-        }
+fn span(span: log::Span) -> Span {
+    let failure = Status { code: StatusCode::Error.into(), ..Default::default() };
+    Span {
+        trace_id: span.trace_id.to_be_bytes().into(),
+        span_id: span.id.to_be_bytes().into(),
+        trace_state: span.trace_state,
+        parent_span_id: span.parent_id.map(|id| id.to_be_bytes().into()).unwrap_or_default(),
+        name: span.name,
+        kind: SpanKind::Client.into(),
+        start_time_unix_nano: unix_nanos(span.start),
+        end_time_unix_nano: unix_nanos(span.end),
+        attributes: span.attributes.iter().map(|(key, value)| attribute(key, value)).collect(),
+        status: if span.has_failed { Some(failure) } else { None },
+        ..Default::default()
     }
+}
+
+fn attribute(key: &str, value: &str) -> KeyValue {
+    let value = AnyValue { value: Some(any_value::Value::StringValue(value.to_owned())) };
+    KeyValue { key: key.to_owned(), value: Some(value), ..Default::default() }
 }
 
 fn unix_nanos(time: SystemTime) -> u64 {
