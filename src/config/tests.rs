@@ -139,6 +139,102 @@ fn a_file_cannot_use_up_the_memory_or_the_stack() {
     assert!(read("#".repeat(text::MAX_FILE - CLEAN.len()) + "\n" + CLEAN).unwrap_err().message.contains("1 MiB"));
 }
 
+fn responding(value: &str) -> String {
+    meaning(with_upstream(&format!("fallback:\n      respond: {value}")))
+}
+
+fn header(value: &str) -> Result<String, Error> {
+    let config = read(with_upstream(&format!("headers:\n      x: {value}")))?;
+    Ok(String::from_utf8_lossy(config.upstreams[0].headers[0].1.as_bytes()).into_owned())
+}
+
+#[test]
+fn text_keeps_its_spelling_whatever_yaml_would_make_of_it() {
+    for text in ["yes", "Off", "010", "1e3", "1.10", "0x1F", "1_000", "+1", "-0", ".inf", "1e999", "2024-01-01"] {
+        assert_eq!(header(text).unwrap(), text);
+        assert_eq!(responding(text), responding(&format!("'{text}'")));
+    }
+    assert_ne!(responding("1.10"), responding("1.1"));
+}
+
+#[test]
+fn a_standard_tag_changes_nothing_and_another_is_refused() {
+    for (tagged, text) in [("!!str 010", "010"), ("!!int ${NONE:-7}", "7"), ("!!binary aGk=", "aGk=")] {
+        assert_eq!(header(tagged).unwrap(), text);
+    }
+    assert_eq!(meaning(CLEAN.replace("defaults:", "defaults: !mine")), meaning(CLEAN));
+    for tagged in ["!s3cret", "!env s3cret", "!int s3cret", "! s3cret"] {
+        let error = header(tagged).unwrap_err().to_string();
+        assert!(error.starts_with("line 5: upstreams.a.headers.x: YAML tags are not supported"), "{error}");
+        assert!(!error.contains("s3cret"));
+    }
+}
+
+#[test]
+fn typography_is_refused_only_where_it_is_not_quoted() {
+    for (text, problem) in [("“a”", "curly quotes"), ("a\u{A0}b", "a no-break or invisible space")] {
+        assert!(header(text).unwrap_err().message.starts_with(problem));
+        assert_eq!(responding(&format!("|-\n        {text}")), responding(&format!("'{text}'")));
+        assert!(read(with_upstream(&format!("x-note: |-\n      {text}")).trim_end()).is_ok());
+    }
+}
+
+#[test]
+fn stray_control_characters_and_byte_order_marks_do_no_harm() {
+    // The first comment is an apostrophe that was decoded as Latin-1 and saved again.
+    for tail in ["# itâ\u{80}\u{99}s", "# page\u{C}", "\u{FEFF}", "\u{FEFF}# a second file", "\u{FEFF}---"] {
+        assert_eq!(meaning(format!("{CLEAN}{tail}\n")), meaning(CLEAN), "{tail:?}");
+    }
+    assert_eq!(responding("'\u{1B}[1m\u{7F}'"), responding(r#""\e[1m\x7F""#));
+}
+
+#[test]
+fn a_merge_prefers_own_keys_and_then_the_earlier_source() {
+    let anchors = "x-a: &a {request: 1, connect: 2}\nx-b: &b {connect: 3, idle: 4}\n";
+    let with = |timeouts: &str| meaning(format!("{anchors}{}", with_upstream(&format!("timeouts: {timeouts}"))));
+    for key in ["<<", "'<<'", "!!merge <<"] {
+        assert_eq!(with(&format!("{{{key}: [*a, *b], request: 9}}")), with("{request: 9, connect: 2, idle: 4}"));
+    }
+}
+
+#[test]
+fn keys_are_compared_as_text() {
+    assert!(read(with_upstream("tools: {1: , 01: , 0x1: }")).is_ok());
+    let error = read(with_upstream("tools: {1: , '1': }")).unwrap_err();
+    assert_eq!(error.to_string(), "line 4: upstreams.a.tools.1: duplicate key, first on line 4");
+}
+
+#[test]
+fn one_anchor_may_serve_a_large_file() {
+    let tools: String = (0..2000).map(|number| format!("\n      t{number}: {{<<: *tool}}")).collect();
+    let file = format!("x-tool: &tool {{timeouts: {{request: 1}}}}\n{}", with_upstream(&format!("tools:{tools}")));
+    assert!(read(file).is_ok());
+    let nested = |depth: usize| read(format!("x-deep: {}{}", "[".repeat(depth), "]".repeat(depth)));
+    assert!(nested(32).is_ok());
+    assert_eq!(nested(33).unwrap_err().message, "nested too deeply");
+}
+
+#[test]
+fn a_mistake_behind_an_alias_has_the_line_of_the_anchor() {
+    let with = |anchored: &str| read(format!("x-t: &t\n  {anchored}\n{}", with_upstream("timeouts: *t")));
+    let error = with("requst: 1").unwrap_err().to_string();
+    assert_eq!(error, "line 2: upstreams.a.timeouts.requst: unknown key; did you mean `request`?");
+    assert_eq!(with("request: 2h").unwrap().warnings[0].line, Some(2));
+}
+
+#[test]
+fn a_syntax_error_has_its_line_and_a_hint() {
+    for (body, hint) in [
+        ("headers: {a: ${KEY}}", "put quotes around ${NAME}"),
+        ("tools:\n      *: {}", "quote a name that begins with `*`"),
+        ("critical: true\n\theadless: true", "indent with spaces, not tabs"),
+    ] {
+        let error = read(with_upstream(body)).unwrap_err();
+        assert!(error.message.starts_with("not valid YAML") && error.message.ends_with(hint), "{error}");
+        assert_eq!(error.line, Some(3 + body.lines().count()), "{error}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(7470), ..ProptestConfig::default() })]
 
