@@ -31,5 +31,6 @@ mod secrets;
 mod status;
 mod timeouts;
 mod tls;
+mod traces;
 mod traffic;
 mod verdicts;

@@ -1,23 +1,24 @@
 //! Sends spans in batches, as OTLP over HTTP or gRPC.
 
 mod otlp;
+mod settings;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
-use anyhow::{Context, bail};
 use opentelemetry_proto::tonic::resource::v1::Resource;
-use percent_encoding::percent_decode_str;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use crate::config::{Dns, Env, HttpVersion, Tls, Url};
+use self::settings::{Settings, Warning};
+use crate::config::{Dns, HttpVersion};
 use crate::http::{HeadersExt, RequestHeader};
 use crate::log::Throttle;
-use crate::log::span::{self, Sampler, Span};
+use crate::log::span::{self, Span};
 use crate::upstream::{Client, Network};
 
 const BATCH: usize = 512;
-const GRPC_METHOD: &str = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";
 
 struct Collector {
     client: Client,
@@ -38,82 +39,38 @@ impl Exporter {
     }
 }
 
-/// `None` if no variable asks for traces.
+/// `None` if no variable asks for traces. No variable's value makes it fail.
 pub fn start() -> anyhow::Result<Option<Exporter>> {
-    let env = Env::beside("".as_ref());
-    let is = |name, value: &str| env.get(name).is_some_and(|given| given.eq_ignore_ascii_case(value));
-    if is("OTEL_SDK_DISABLED", "true") || is("OTEL_TRACES_EXPORTER", "none") {
-        return Ok(None);
+    let (settings, warnings) = settings::read(&|name| std::env::var_os(name));
+    for Warning { variable, problem } in warnings {
+        tracing::warn!(variable, problem, "cannot use a tracing variable");
     }
-    let Some(collector) = Collector::new(&env)? else { return Ok(None) };
-    let sampler = env.get("OTEL_TRACES_SAMPLER").unwrap_or("parentbased_always_on");
-    let ratio = match sampler.trim_start_matches("parentbased_") {
-        "always_on" => 1.0,
-        "always_off" => 0.0,
-        "traceidratio" => env
-            .get("OTEL_TRACES_SAMPLER_ARG")
-            .map_or(Ok(1.0), str::parse)
-            .context("OTEL_TRACES_SAMPLER_ARG is not a number")?,
-        _ => bail!(
-            "OTEL_TRACES_SAMPLER must be always_on, always_off or traceidratio, or one of those after parentbased_"
-        ),
-    };
-    let delay = millis(env.get("OTEL_BSP_SCHEDULE_DELAY"), 1000).context("OTEL_BSP_SCHEDULE_DELAY")?;
-    let queue = span::record(Sampler { follows_parent: sampler.starts_with("parentbased_"), ratio });
+    let Some(settings) = settings else { return Ok(None) };
+    let collector = Collector::new(&settings)?;
+    let queue = span::record(settings.sampler);
     let (finish, finishing) = oneshot::channel();
-    Ok(Some(Exporter(finish, tokio::spawn(collector.run(queue, delay, finishing)))))
-}
-
-fn millis(text: Option<&str>, default: u64) -> anyhow::Result<Duration> {
-    Ok(Duration::from_millis(text.map_or(Ok(default), str::parse).context("expected milliseconds")?.max(1)))
-}
-
-/// `key=value,key=value`, percent-encoded.
-fn pairs(text: Option<&str>) -> impl Iterator<Item = (&str, String)> {
-    let pairs = text.unwrap_or_default().split(',').filter_map(|pair| pair.split_once('='));
-    pairs.map(|(key, value)| (key.trim(), percent_decode_str(value.trim()).decode_utf8_lossy().into_owned()))
+    Ok(Some(Exporter(finish, tokio::spawn(collector.run(queue, settings.delay, finishing)))))
 }
 
 impl Collector {
-    fn new(env: &Env) -> anyhow::Result<Option<Self>> {
-        let for_traces = |key| env.get(&format!("OTEL_EXPORTER_OTLP_TRACES_{key}"));
-        let option = |key| for_traces(key).or_else(|| env.get(&format!("OTEL_EXPORTER_OTLP_{key}")));
-        let Some(endpoint) = option("ENDPOINT") else { return Ok(None) };
-        let url = Url::parse(endpoint).context("OTEL_EXPORTER_OTLP_ENDPOINT")?;
-        let (is_grpc, target) = match option("PROTOCOL").unwrap_or("http/protobuf") {
-            "grpc" => (true, GRPC_METHOD.to_owned()),
-            // A collector takes protobuf wherever it takes JSON.
-            "http/protobuf" | "http/json" if for_traces("ENDPOINT").is_some() => (false, url.target()),
-            "http/protobuf" | "http/json" => (false, format!("{}/v1/traces", url.prefix())),
-            _ => bail!("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc"),
-        };
+    fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let content_type = if settings.is_grpc { "application/grpc" } else { "application/x-protobuf" };
         let mut head = RequestHeader::build("POST", b"/", None)?;
-        head.insert_header("content-type", if is_grpc { "application/grpc" } else { "application/x-protobuf" })?;
+        head.insert_header("content-type", content_type)?;
         head.insert_header("te", "trailers")?;
-        for (name, value) in pairs(option("HEADERS")) {
-            head.insert_header(name.to_owned(), value)
-                .ok()
-                .context("OTEL_EXPORTER_OTLP_HEADERS has an invalid header")?;
+        for (name, value) in &settings.headers {
+            head.insert_header(name, value)?;
         }
-        let files =
-            ["CERTIFICATE", "CLIENT_CERTIFICATE", "CLIENT_KEY"].map(|key| option(key).filter(|_| url.origin.secure));
-        let tls = Tls::from_files(files, &url, env).context("OTEL_EXPORTER_OTLP_CERTIFICATE or _CLIENT_*")?;
-
-        let mut attributes: indexmap::IndexMap<_, _> = [("service.name".to_owned(), "fuseline".to_owned())].into();
-        attributes.extend(
-            pairs(env.get("OTEL_RESOURCE_ATTRIBUTES"))
-                .chain(env.get("OTEL_SERVICE_NAME").map(|name| ("service.name", name.to_owned())))
-                .map(|(key, value)| (key.to_owned(), value)),
-        );
-        let version = if is_grpc { HttpVersion::Http2 } else { HttpVersion::Auto };
-        Ok(Some(Self {
-            client: Client::new("(traces)", &url.origin, &tls, version, Network::new(&Dns::default(), None)),
-            timeout: millis(option("TIMEOUT"), 10_000).context("OTEL_EXPORTER_OTLP_TIMEOUT")?,
-            resource: otlp::resource(&attributes),
+        let version = if settings.is_grpc { HttpVersion::Http2 } else { HttpVersion::Auto };
+        let network = Network::new(&Dns::default(), None);
+        Ok(Self {
+            client: Client::new("(traces)", &settings.origin, &settings.tls, version, network),
             head,
-            target,
-            is_grpc,
-        }))
+            target: settings.target.clone(),
+            is_grpc: settings.is_grpc,
+            timeout: settings.timeout,
+            resource: otlp::resource(&settings.resource),
+        })
     }
 
     async fn run(self, mut queue: mpsc::Receiver<Span>, delay: Duration, mut finishing: oneshot::Receiver<()>) {

@@ -23,7 +23,7 @@ pub fn fuseline() -> Command {
     let path = std::env::var_os("FUSELINE_BIN").unwrap_or_else(|| env!("CARGO_BIN_EXE_fuseline").into());
     let mut command = Command::new(path);
     for (name, _) in std::env::vars_os() {
-        if ["FUSELINE_", "TOOL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+        if ["FUSELINE_", "TOOL_", "OTEL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
             command.env_remove(name);
         }
     }
