@@ -33,4 +33,5 @@ mod timeouts;
 mod tls;
 mod traces;
 mod traffic;
+mod transport;
 mod verdicts;

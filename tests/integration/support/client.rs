@@ -78,6 +78,11 @@ impl Call {
         patiently(&what, self.send()).await.unwrap_or_else(|error| panic!("lost {what}: {error:?}"))
     }
 
+    /// As [`open`](Self::open), but `None` if the connection or the stream ends with no response head.
+    pub async fn try_open(self) -> Option<Stream> {
+        patiently("a response head, or the end of the connection", self.send()).await.ok()
+    }
+
     async fn send(mut self) -> Result<Stream, Box<dyn std::error::Error>> {
         let socket = TcpStream::connect(self.address).await?;
         socket.set_nodelay(true)?;
@@ -130,6 +135,11 @@ impl Stream {
         assert_eq!(outcome, Ok(true), "nothing came after {:?}", self.so_far);
     }
 
+    /// Reads the next chunk, and says whether there was one.
+    pub async fn try_more(&mut self) -> bool {
+        patiently("a chunk or the end of the response", self.read()).await
+    }
+
     /// Reads until the body so far contains `text`.
     pub async fn until(&mut self, text: &str) {
         while !self.so_far.text().contains(text) {
@@ -150,7 +160,7 @@ impl Stream {
                 true
             }
             end => {
-                self.so_far.aborted = end.is_some();
+                self.so_far.aborted |= end.is_some();
                 false
             }
         }

@@ -165,6 +165,14 @@ impl Proxy {
         eventually("the reload", async || self.config_hash().await != before).await;
     }
 
+    /// The most memory that the process has had resident so far, in bytes. Only Linux tells.
+    #[cfg(target_os = "linux")]
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.child.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.process.child.id().try_into().unwrap()), signal).unwrap();
     }

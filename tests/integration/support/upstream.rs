@@ -130,7 +130,12 @@ impl Upstream {
 
     /// Gives this reply from now on.
     pub fn answer(&self, reply: Reply) {
-        self.state.lock().unwrap().handler = Box::new(move |_| reply.clone());
+        self.handle(move |_| reply.clone());
+    }
+
+    /// Asks this handler from now on.
+    pub fn handle(&self, handler: impl FnMut(&Received) -> Reply + Send + 'static) {
+        self.state.lock().unwrap().handler = Box::new(handler);
     }
 
     pub fn requests(&self) -> Vec<Received> {
