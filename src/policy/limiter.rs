@@ -1,11 +1,16 @@
 //! The live side of one budget: calls in flight with a short queue, and a sliding window.
+//!
+//! A seat that is freed goes straight to the call that has waited longest, under the one lock, so there is no
+//! wake-up to lose. tokio's `Semaphore` does the same, but cannot shrink below the permits that are out, as a reload
+//! may ask.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::oneshot;
+use tracing::debug;
 
 use crate::breaker::Time;
 use crate::config::{Budget, RateLimit};
@@ -15,113 +20,191 @@ const WINDOW_ENTRIES: u32 = 100;
 
 #[derive(Default)]
 pub struct Limiter {
-    state: Mutex<State>,
-    freed: Notify,
+    seats: Mutex<Seats>,
+    window: Mutex<Window>,
+}
+
+/// No call waits while a seat is free.
+#[derive(Default)]
+struct Seats {
+    /// The `max_concurrent` of the latest call, which is how a reload arrives.
+    limit: u32,
+    in_flight: u32,
+    /// The calls that wait, by ticket, and so in the order that they came.
+    queue: BTreeMap<u64, oneshot::Sender<()>>,
+    next_ticket: u64,
+}
+
+/// A place among the calls in flight, given back on drop.
+pub struct Seat {
+    limiter: Arc<Limiter>,
+    /// While the queue still holds this ticket, the place is one in the queue.
+    ticket: Option<u64>,
 }
 
 #[derive(Default)]
-struct State {
-    in_flight: u32,
-    queued: u32,
-    /// When each entry began, its latest call, and how many it holds.
-    window: VecDeque<(Time, Time, u32)>,
-    in_window: u32,
+struct Window {
+    entries: VecDeque<Entry>,
+    /// The sum over `entries`.
+    calls: u32,
     /// When the burst's bucket will be full again.
     refilled: Time,
     /// The fleet has used up this limit until then.
     blocked: Option<(RateLimit, Time)>,
 }
 
-/// A place among the calls in flight, given back on drop.
-pub struct Seat(Arc<Limiter>);
-
-struct Queued<'a>(&'a Limiter);
+struct Entry {
+    first: Time,
+    /// The entry's calls all leave the window with the last of them, so the limit is never passed.
+    last: Time,
+    calls: u32,
+}
 
 impl Limiter {
-    /// Calls that wait go first.
-    pub fn seat(self: &Arc<Self>, most: u32) -> Option<Seat> {
-        let mut state = self.state.lock();
-        (state.queued == 0).then(|| self.sit(&mut state, most))?
+    /// A free seat, if there is one. Calls that wait go first.
+    pub fn seat(self: &Arc<Self>, limit: u32) -> Option<Seat> {
+        if !self.seats.lock().try_take(limit) {
+            return None;
+        }
+        Some(Seat { limiter: self.clone(), ticket: None })
     }
 
+    /// Waits for a seat, unless the queue is full or `patience` runs out.
     pub async fn queue(self: &Arc<Self>, budget: &Budget, patience: Duration) -> Option<Seat> {
-        let most = budget.max_concurrent?;
-        let (_place, mut is_next) = {
-            let mut state = self.state.lock();
-            (state.queued < budget.max_queued).then(|| state.queued += 1)?;
-            (Queued(self), state.queued == 1)
-        };
-        let waiting = async {
-            loop {
-                if let Some(seat) = is_next.then(|| self.sit(&mut self.state.lock(), most)).flatten() {
-                    return seat;
-                }
-                self.freed.notified().await;
-                is_next = true;
+        let (sender, turn) = oneshot::channel();
+        let seat = {
+            let mut seats = self.seats.lock();
+            if seats.try_take(budget.max_concurrent?) {
+                return Some(Seat { limiter: self.clone(), ticket: None });
             }
-        };
-        tokio::time::timeout(patience, waiting).await.ok()
-    }
-
-    fn sit(self: &Arc<Self>, state: &mut State, most: u32) -> Option<Seat> {
-        (state.in_flight < most).then(|| {
-            state.in_flight += 1;
-            // Several seats that are freed at once leave only one wake-up behind.
-            if state.in_flight < most && state.queued > 1 {
-                self.freed.notify_one();
+            if seats.queue.len() >= budget.max_queued as usize {
+                debug!(budget = budget.name, max_queued = budget.max_queued, "the queue is full");
+                return None;
             }
-            Seat(self.clone())
-        })
+            Seat { limiter: self.clone(), ticket: Some(seats.enqueue(sender)) }
+        };
+        if tokio::time::timeout(patience, turn).await.is_err() {
+            debug!(budget = budget.name, "no place came free within timeouts.queue");
+            return None;
+        }
+        Some(seat)
     }
 
     /// Counts a call, or says how long to wait.
     pub fn spend(&self, rate: RateLimit, now: Time) -> Result<(), Duration> {
-        let state = &mut *self.state.lock();
-        if let Some((_, until)) = state.blocked.filter(|(blocked, until)| *blocked == rate && now < *until) {
+        let mut window = self.window.lock();
+        if let Some((blocked, until)) = window.blocked
+            && blocked == rate
+            && now < until
+        {
             return Err(until.since(now));
         }
-        while let Some((.., calls)) = state.window.pop_front_if(|(_, last, _)| now.since(*last) >= rate.per) {
-            state.in_window -= calls;
+        window.slide(rate, now);
+        if window.calls >= rate.requests {
+            return Err(window.has_room_at(rate, now).since(now));
         }
-        if state.in_window >= rate.requests {
-            return Err(state.window.front().map_or(rate.per, |(_, last, _)| (*last + rate.per).since(now)));
-        }
-        if let Some(burst) = rate.burst {
-            let each = rate.per / rate.requests;
-            let early = state.refilled.since(now + each * (burst - 1));
-            early.is_zero().then(|| state.refilled = state.refilled.max(now) + each).ok_or(early)?;
-        }
-        match state.window.back_mut().filter(|(began, ..)| now.since(*began) < rate.per / WINDOW_ENTRIES) {
-            Some((_, last, calls)) => (*last, *calls) = (now.max(*last), *calls + 1),
-            None => state.window.push_back((now, now, 1)),
-        }
-        state.in_window += 1;
+        window.spend_burst(rate, now)?;
+        window.count(rate, now);
         Ok(())
     }
 
+    /// Refuses calls under `rate` until then, because the fleet has used it up.
     pub fn block(&self, rate: RateLimit, until: Time) {
-        self.state.lock().blocked = Some((rate, until));
+        self.window.lock().blocked = Some((rate, until));
     }
 
     /// Takes back the latest call, which another limit has refused.
     pub fn refund(&self, rate: RateLimit) {
-        let state = &mut *self.state.lock();
-        if let Some((.., calls)) = state.window.iter_mut().rev().find(|(.., calls)| *calls > 0) {
-            (*calls, state.in_window) = (*calls - 1, state.in_window - 1);
+        let window = &mut *self.window.lock();
+        if let Some(entry) = window.entries.iter_mut().rfind(|entry| entry.calls > 0) {
+            entry.calls -= 1;
+            window.calls -= 1;
         }
-        state.refilled = state.refilled - rate.per / rate.requests;
+        window.refilled = window.refilled - rate.per / rate.requests;
+    }
+}
+
+impl Seats {
+    fn try_take(&mut self, limit: u32) -> bool {
+        self.limit = limit;
+        self.seat_the_queue();
+        if self.in_flight >= self.limit {
+            return false;
+        }
+        self.in_flight += 1;
+        true
+    }
+
+    fn enqueue(&mut self, sender: oneshot::Sender<()>) -> u64 {
+        let ticket = self.next_ticket;
+        self.next_ticket += 1;
+        self.queue.insert(ticket, sender);
+        ticket
+    }
+
+    fn seat_the_queue(&mut self) {
+        while self.in_flight < self.limit
+            && let Some((_, sender)) = self.queue.pop_first()
+        {
+            self.in_flight += 1;
+            // A call that is just leaving finds its ticket gone, and so gives the seat back.
+            let _ = sender.send(());
+        }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.0.state.lock().in_flight -= 1;
-        self.0.freed.notify_one();
+        let mut seats = self.limiter.seats.lock();
+        let was_waiting = self.ticket.is_some_and(|ticket| seats.queue.remove(&ticket).is_some());
+        if !was_waiting {
+            seats.in_flight -= 1;
+            seats.seat_the_queue();
+        }
     }
 }
 
-impl Drop for Queued<'_> {
-    fn drop(&mut self) {
-        self.0.state.lock().queued -= 1;
+impl Window {
+    fn slide(&mut self, rate: RateLimit, now: Time) {
+        while let Some(entry) = self.entries.pop_front_if(|entry| now.since(entry.last) >= rate.per) {
+            self.calls -= entry.calls;
+        }
+    }
+
+    /// After a refund or a lowered rate, more entries than the oldest may have to leave first.
+    fn has_room_at(&self, rate: RateLimit, now: Time) -> Time {
+        let mut calls = self.calls;
+        for entry in &self.entries {
+            calls -= entry.calls;
+            if calls < rate.requests {
+                return entry.last + rate.per;
+            }
+        }
+        now + rate.per
+    }
+
+    fn spend_burst(&mut self, rate: RateLimit, now: Time) -> Result<(), Duration> {
+        let Some(burst) = rate.burst else { return Ok(()) };
+        let interval = rate.per / rate.requests;
+        let wait = self.refilled.since(now + interval * (burst - 1));
+        if !wait.is_zero() {
+            return Err(wait);
+        }
+        self.refilled = self.refilled.max(now) + interval;
+        Ok(())
+    }
+
+    fn count(&mut self, rate: RateLimit, now: Time) {
+        self.calls += 1;
+        match self.entries.back_mut() {
+            Some(entry) if now.since(entry.first) < rate.per / WINDOW_ENTRIES => {
+                entry.last = entry.last.max(now);
+                entry.calls += 1;
+            }
+            _ => self.entries.push_back(Entry { first: now, last: now, calls: 1 }),
+        }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,6 +4,7 @@ use super::{FRAGILE, assert_count, limit_error, served_by};
 use crate::support::llm::APIS;
 use crate::support::llm::Api::Chat;
 use crate::support::mcp::{self, tool_call};
+use crate::support::raw::{self, Socket};
 use crate::support::{Config, Gate, Proxy, Reply, Upstream, eventually, eventually_some};
 
 const ONE: &str = "max_concurrent: 1, max_queued: 0";
@@ -156,6 +157,25 @@ async fn an_open_circuit_refuses_without_queueing() {
     let _running = proxy.rpc("api", tool_call(1, "slow", "hang")).spawn();
     server.request(2).await;
     assert_eq!(proxy.use_tool("flaky", "").await.reason(), "circuit_open");
+}
+
+#[tokio::test]
+async fn a_raised_limit_has_room_although_calls_are_waiting() {
+    let upstream = Upstream::obedient();
+    let config =
+        |most| Config::api(&upstream, &format!("max_concurrent: {most}, timeouts: {{queue: 1m, request: 1m}}"));
+    let proxy = Proxy::start(config(1)).await;
+    // Bare sockets, since a caller who lost patience would free a seat.
+    let hang = async || Socket::open(proxy.address, raw::request("GET /api/hang", &[])).await;
+    let _running = hang().await;
+    upstream.request(1).await;
+    // One of the two is refused, which shows that the other is waiting.
+    let _waiting = [hang().await, hang().await];
+    proxy.metric_reaches(REFUSED, &[], 1.0).await;
+
+    proxy.reload(config(3)).await;
+    assert_eq!(proxy.get("/api").await.status, 200);
+    upstream.request(3).await;
 }
 
 #[tokio::test]
