@@ -1,10 +1,10 @@
 //! Black-box tests: each starts the real binary on free loopback ports, between a client and mock upstreams.
 //!
-//! Set `FUSELINE_BIN` to test a binary other than the one that Cargo built. The few tests of fixed 30 s rules are
-//! ignored by default; `--include-ignored` runs them too.
+//! Set `FUSELINE_BIN` to test a binary other than the one that Cargo built.
 
 mod support;
 
+mod after_30_seconds;
 mod bodies;
 mod bounds;
 mod breaker;

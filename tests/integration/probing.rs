@@ -1,16 +1,11 @@
 //! The way back from an open circuit.
 
-use std::time::Duration;
-
-use tokio::time::sleep;
-
-use crate::support::raw::{self, Socket};
 use crate::support::{Feed, Gate, Proxy, Reply, Upstream, eventually};
 
 /// The first wait is short. The second is a minute, so a circuit that reopens can be seen to be open.
 const QUICK: &str = "failure_threshold: 1, recovery_timeout: 100ms, backoff_multiplier: 600";
 
-async fn half_open(upstream: &Upstream, breaker: &str) -> Proxy {
+pub async fn half_open(upstream: &Upstream, breaker: &str) -> Proxy {
     let proxy = Proxy::api(upstream, &format!("breaker: {{{QUICK}, {breaker}}}")).await;
     proxy.draw("api", &[500]).await;
     proxy.reaches("api", "HALF_OPEN").await;
@@ -150,21 +145,4 @@ async fn a_listening_stream_holds_no_permit() {
 
     upstream.answer(Reply::status(200));
     assert_eq!(proxy.get("/api").await.status, 200);
-}
-
-#[tokio::test]
-#[ignore = "takes 30 s"]
-async fn a_long_probe_gives_up_its_slot_and_runs_on() {
-    let upstream = Upstream::obedient();
-    let proxy = half_open(&upstream, "").await;
-    let gate = Gate::default();
-    upstream.answer(Reply::status(200).after(&gate));
-    let mut probe = Socket::open(proxy.address, raw::request("GET /api", &[])).await;
-    upstream.request(2).await;
-    upstream.answer(Reply::status(200));
-
-    sleep(Duration::from_secs(30)).await;
-    eventually("a second probe to be let through", async || proxy.get("/api").await.status == 200).await;
-    gate.open();
-    assert_eq!(probe.status().await, 200);
 }

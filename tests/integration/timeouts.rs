@@ -129,15 +129,3 @@ async fn a_caller_who_hangs_up_after_half_of_the_timeout_counts_as_a_timeout() {
     assert_eq!(proxy.verdict("late").await, "upstream: timeout");
     assert_eq!(proxy.verdict("early").await, "neutral");
 }
-
-#[tokio::test]
-#[ignore = "takes 30 s"]
-async fn a_caller_who_hangs_up_after_30_s_counts_as_a_timeout_however_long_the_limit() {
-    let upstream = Upstream::obedient();
-    let proxy = Proxy::api(&upstream, "timeouts: {request: 10m}").await;
-    let caller = Socket::open(proxy.address, raw::request("GET /api/hang", &[])).await;
-    upstream.request(1).await;
-    sleep(Duration::from_millis(30_100)).await;
-    drop(caller);
-    assert_eq!(proxy.verdict("api").await, "upstream: timeout");
-}
