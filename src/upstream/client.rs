@@ -83,7 +83,7 @@ impl Client {
 
     /// Each address of the host, in order.
     pub async fn places(&self) -> Option<Vec<Origin>> {
-        let mut addresses = self.addresses.get(&self.place.host, &self.network.resolver).await?.to_vec();
+        let mut addresses = self.addresses.get(&self.place.host, &self.network.resolver).await.ok()?.to_vec();
         // A dual-stack Service lists each pod twice.
         let has_v4 = addresses.iter().any(std::net::IpAddr::is_ipv4);
         addresses.retain(|address| address.is_ipv4() == has_v4);
@@ -204,7 +204,7 @@ impl Client {
     async fn dial(&self, deadline: Instant) -> Result<Socket, Reason> {
         let lookup = async {
             let addresses = self.addresses.get(&self.place.host, &self.network.resolver).await;
-            addresses.ok_or_else(|| std::io::Error::other("the name did not resolve"))
+            addresses.map_err(std::io::Error::other)
         };
         let addresses = self.step(Reason::Dns, deadline, lookup).await?;
         // Also if this future is dropped: the addresses may be why the call timed out.

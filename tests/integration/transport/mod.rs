@@ -3,6 +3,7 @@
 mod dialling;
 #[cfg(target_os = "linux")]
 mod memory;
+mod names;
 mod parked;
 mod reconnecting;
 mod redirected_checks;
