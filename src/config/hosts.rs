@@ -1,14 +1,13 @@
 //! Which hosts belong to an upstream, and how calls leave the pod.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
-use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 
 use super::error::{Error, Under, ensure};
+use super::no_proxy::NoProxy;
 use super::{Origin, Upstream, Url, file};
 
 /// A host in lower case, and a port.
@@ -48,7 +47,7 @@ pub(super) fn check_interception(upstreams: &[Arc<Upstream>]) -> Result<(), Erro
 pub struct Egress {
     pub proxy: Origin,
     pub authorization: Option<HeaderValue>,
-    no_proxy: Vec<String>,
+    no_proxy: NoProxy,
 }
 
 impl Egress {
@@ -61,23 +60,13 @@ impl Egress {
             let pair: Vec<_> = percent_decode_str(pair).chain((!pair.contains(':')).then_some(b':')).collect();
             HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()
         });
-        let no_proxy = given.no_proxy.iter().flat_map(|list| list.split(',')).map(|entry| entry.trim().to_lowercase());
-        let no_proxy = no_proxy.filter(|entry| !entry.is_empty()).collect();
+        let no_proxy = NoProxy::parse(&given.no_proxy);
         Ok(Some(Self { proxy: Url::parse(&url).under("proxy")?.origin, authorization, no_proxy }))
     }
 
-    /// Reads `no_proxy` as curl does: a name covers its subdomains.
-    pub fn carries(&self, host: &str) -> bool {
-        let address = host.parse::<IpAddr>().ok();
-        !self.no_proxy.iter().any(|entry| {
-            let domain = entry.trim_start_matches(['*', '.']);
-            let covers = |net: IpNet| address.is_some_and(|address| net.contains(&address));
-            entry == "*"
-                || entry.parse().is_ok_and(covers)
-                || host
-                    .strip_suffix(domain)
-                    .is_some_and(|rest| rest.is_empty() || (rest.ends_with('.') && address.is_none()))
-        })
+    /// Whether calls to `server` go through the proxy.
+    pub fn carries(&self, server: &Origin) -> bool {
+        !self.no_proxy.matches(&server.host, server.port)
     }
 }
 

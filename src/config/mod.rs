@@ -11,6 +11,7 @@ mod file;
 mod health;
 mod hosts;
 mod manifest;
+mod no_proxy;
 mod recovery;
 mod respond;
 mod settings;

@@ -51,7 +51,7 @@ pub struct Leg {
 
 impl Client {
     pub fn new(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
-        let egress = network.egress.as_ref().filter(|egress| egress.carries(&origin.host));
+        let egress = network.egress.as_ref().filter(|egress| egress.carries(origin));
         let via =
             egress.map(|egress| Self::direct(name, &egress.proxy, &config::Tls::default(), version, network.clone()));
         Self { via: via.map(Box::new), ..Self::direct(name, origin, tls, version, network) }

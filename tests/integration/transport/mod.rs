@@ -4,6 +4,7 @@ mod dialling;
 #[cfg(target_os = "linux")]
 mod memory;
 mod names;
+mod no_proxy;
 mod parked;
 mod reconnecting;
 mod redirected_checks;
