@@ -45,7 +45,7 @@ pub use settings::{Judging, Settings, Timeouts};
 pub use shared::Shared;
 pub use snapshot::{Access, Config, Dns, Limits, Listen, McpReplies};
 pub use subjects::Subjects;
-pub use tls::Tls;
+pub use tls::{Roots, Tls};
 pub use upstream::Upstream;
 pub use url::{Origin, Url};
 pub use values::{Address, Count, Delay, Span};

@@ -3,19 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Settings;
 use super::env::Env;
 use super::error::{Error, Under, ensure};
 use super::file::{self, Inherit};
 use super::values::{Count, Factor, Span};
+use super::{Settings, Tls};
 use crate::breaker::Rules;
 
 #[derive(Clone, PartialEq)]
 pub struct Shared {
     pub url: String,
     pub password: Option<String>,
-    pub ca: Option<Vec<u8>>,
-    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+    pub tls: Tls,
     pub prefix: String,
     pub timeout: Duration,
     pub quorum: u32,
@@ -53,43 +52,31 @@ impl Shared {
         let url = url
             .ok_or_else(|| Error::new("expected a URL such as redis://redis:6379 or rediss://redis:6380/0"))
             .under("redis")?;
-        let file::SharedTls { ca_file, cert_file, key_file } = &given.tls;
-        let read = |path: &Option<String>, key| {
-            path.as_ref().filter(|_| !env.is_elsewhere).map(|path| env.read(path).under(key)).transpose()
-        };
+        let file::SharedTls { ca_file, cert_file, key_file } = given.tls.clone();
         let any_tls = ca_file.is_some() || cert_file.is_some() || key_file.is_some();
         ensure(url.scheme() == "rediss" || !any_tls, "has no effect on a redis:// URL; use rediss://").under("tls")?;
-        ensure(env.is_elsewhere || cert_file.is_some() == key_file.is_some(), "cert_file and key_file go together")
-            .under("tls")?;
-        let shared = Self {
+        let tls = file::Tls { ca_file, cert_file, key_file, ..Default::default() };
+        Ok(Some(Self {
             url: url.into(),
             password: or_variable(&given.password, "FUSELINE_REDIS_PASSWORD"),
-            ca: read(ca_file, "ca_file").under("tls")?,
-            identity: read(cert_file, "cert_file").under("tls")?.zip(read(key_file, "key_file").under("tls")?),
+            tls: Tls::read(&tls, env).under("tls")?,
             prefix,
             timeout: given.timeout.map_or(Duration::from_millis(100), |span| span.0),
             quorum: given.quorum.map_or(1, |count| count.0),
             trust_own_calls: given.trust_own_calls.unwrap_or(true),
             rules,
-        };
-        shared.client().map_err(|_| Error::new("a file holds no valid PEM certificate or key").under("tls"))?;
-        Ok(Some(shared))
+        }))
     }
 
     /// RESP3 lets one connection carry both commands and the fleet's messages.
-    pub fn client(&self) -> redis::RedisResult<redis::Client> {
+    pub fn connection_info(&self) -> redis::RedisResult<redis::ConnectionInfo> {
         let info = redis::IntoConnectionInfo::into_connection_info(self.url.as_str())?;
-        let settings =
+        let mut settings =
             info.redis_settings().clone().set_protocol(redis::ProtocolVersion::RESP3).set_skip_set_lib_name();
-        let info = info.set_redis_settings(
-            self.password.iter().fold(settings, |settings, password| settings.set_password(password)),
-        );
-        if self.ca.is_none() && self.identity.is_none() {
-            return redis::Client::open(info);
+        if let Some(password) = &self.password {
+            settings = settings.set_password(password);
         }
-        let client_tls =
-            self.identity.clone().map(|(client_cert, client_key)| redis::ClientTlsConfig { client_cert, client_key });
-        redis::Client::build_with_tls(info, redis::TlsCertificates { client_tls, root_cert: self.ca.clone() })
+        Ok(info.set_redis_settings(settings))
     }
 }
 

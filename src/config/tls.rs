@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -14,14 +15,41 @@ use super::{Url, file};
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     /// `None` trusts the system's roots.
-    pub roots: Option<Arc<RootCertStore>>,
+    pub roots: Option<Arc<Roots>>,
     pub identity: Option<Arc<CertifiedKey>>,
     pub server_name: Option<ServerName<'static>>,
 }
 
+/// The certificates that are trusted: as issuers, and each as a server's own.
+#[derive(Debug)]
+pub struct Roots {
+    pub store: RootCertStore,
+    /// The store keeps only a subject and a key, which a renewed certificate may share with the old one.
+    fingerprints: Vec<Vec<u8>>,
+}
+
+impl Roots {
+    pub fn new(certificates: Vec<CertificateDer>) -> Self {
+        let fingerprints = certificates.iter().map(fingerprint).collect();
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(certificates);
+        Self { store, fingerprints }
+    }
+
+    pub fn contains(&self, certificate: &CertificateDer) -> bool {
+        self.fingerprints.contains(&fingerprint(certificate))
+    }
+}
+
+impl PartialEq for Roots {
+    fn eq(&self, other: &Self) -> bool {
+        self.fingerprints == other.fingerprints
+    }
+}
+
 impl PartialEq for Tls {
     fn eq(&self, other: &Self) -> bool {
-        self.roots.as_ref().map(|store| &store.roots) == other.roots.as_ref().map(|store| &store.roots)
+        self.roots == other.roots
             && self.identity.as_ref().map(|key| &key.cert) == other.identity.as_ref().map(|key| &key.cert)
             && self.server_name == other.server_name
     }
@@ -38,6 +66,10 @@ impl Tls {
         let any =
             [&given.ca_file, &given.cert_file, &given.key_file, &given.server_name].iter().any(|key| key.is_some());
         ensure(url.origin.secure || !any, "has no effect on an http:// URL; use https://")?;
+        Self::read(given, env)
+    }
+
+    pub(super) fn read(given: &file::Tls, env: &Env) -> Result<Self, Error> {
         if env.is_elsewhere {
             return Ok(Self::default());
         }
@@ -60,10 +92,14 @@ fn certificates(path: &str, env: &Env) -> Result<Vec<CertificateDer<'static>>, E
     all.ok().filter(|all| !all.is_empty()).ok_or_else(|| Error::new("the file holds no whole PEM certificate"))
 }
 
-fn roots(path: &str, env: &Env) -> Result<RootCertStore, Error> {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(certificates(path, env)?);
-    ensure(!store.is_empty(), "the file holds no valid certificate").map(|()| store)
+fn roots(path: &str, env: &Env) -> Result<Roots, Error> {
+    let roots = Roots::new(certificates(path, env)?);
+    ensure(!roots.store.is_empty(), "the file holds no valid certificate")?;
+    Ok(roots)
+}
+
+fn fingerprint(certificate: &CertificateDer) -> Vec<u8> {
+    digest(&SHA256, certificate).as_ref().to_vec()
 }
 
 fn identity(cert: &str, key: &str, env: &Env) -> Result<CertifiedKey, Error> {

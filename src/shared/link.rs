@@ -10,6 +10,7 @@ use redis::{AsyncConnectionConfig, PushInfo, RedisResult};
 use tokio::sync::broadcast;
 
 use super::FORMAT;
+use super::connection::{Connection, Connector};
 use crate::breaker::{Circuit, Kind, Outcome, Reason, State, Verdict};
 use crate::clock;
 use crate::config::Shared;
@@ -30,15 +31,16 @@ pub enum Away {
 pub struct Link {
     pub settings: Shared,
     pub circuit: Arc<Circuit>,
-    client: redis::Client,
-    connection: ArcSwapOption<MultiplexedConnection>,
+    connector: Connector,
+    connection: ArcSwapOption<Connection>,
 }
 
 impl Link {
     pub fn new(settings: &Shared) -> RedisResult<Self> {
         // No upstream's name has a slash, so this one cannot clash.
         let circuit = Circuit::new(&"shared/redis".into(), Kind::Upstream, "", settings.rules.clone());
-        Ok(Self { settings: settings.clone(), circuit, client: settings.client()?, connection: ArcSwapOption::empty() })
+        let connector = Connector::new(settings)?;
+        Ok(Self { settings: settings.clone(), circuit, connector, connection: ArcSwapOption::empty() })
     }
 
     pub fn key(&self, name: impl Display) -> String {
@@ -47,7 +49,7 @@ impl Link {
 
     /// Channels are not kept apart by database, as keys are.
     pub fn channel(&self) -> String {
-        self.key(format_args!("news:{}", self.client.get_connection_info().redis_settings().db()))
+        self.key(format_args!("news:{}", self.connector.database()))
     }
 
     pub fn is_connected(&self) -> bool {
@@ -62,8 +64,8 @@ impl Link {
         let config =
             AsyncConnectionConfig::new().set_push_sender(news).set_connection_timeout(None).set_response_timeout(None);
         let connecting = async {
-            let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
-            connection.subscribe(self.channel()).await.map(|()| connection)
+            let mut connection = self.connector.connect(config).await?;
+            connection.commands.subscribe(self.channel()).await.map(|()| connection)
         };
         let connection = self.guarded(CONNECT_WITHIN.max(self.settings.timeout), connecting).await?;
         self.connection.store(Some(connection.into()));
@@ -86,8 +88,8 @@ impl Link {
         &self,
         work: impl AsyncFnOnce(&mut MultiplexedConnection) -> RedisResult<T>,
     ) -> Result<T, Away> {
-        let mut connection = self.connection.load().as_deref().cloned().ok_or(Away::Error)?;
-        self.guarded(self.settings.timeout, work(&mut connection)).await
+        let connection = self.connection.load_full().ok_or(Away::Error)?;
+        self.guarded(self.settings.timeout, work(&mut connection.commands.clone())).await
     }
 
     async fn guarded<T>(&self, limit: Duration, work: impl Future<Output = RedisResult<T>>) -> Result<T, Away> {

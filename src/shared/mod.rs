@@ -4,6 +4,7 @@
 //! no breaker decision waits for it.
 
 mod circuits;
+mod connection;
 mod lease;
 mod link;
 mod record;

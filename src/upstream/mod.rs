@@ -11,4 +11,4 @@ mod tls;
 pub use client::{Client, Leg, Wants};
 pub use network::Network;
 pub use pool::{Lease, sweep};
-pub use tls::builder as tls_builder;
+pub use tls::{builder as tls_builder, client_config as tls_client_config};

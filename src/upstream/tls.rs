@@ -1,4 +1,6 @@
-//! TLS to upstreams.
+//! TLS to upstreams. There is no way to turn verification off: a private server is trusted through `ca_file`.
+
+mod verifier;
 
 use std::io;
 use std::sync::{Arc, LazyLock};
@@ -6,20 +8,20 @@ use std::sync::{Arc, LazyLock};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::ServerName;
 use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions};
+use rustls::{ClientConfig, ConfigBuilder, ConfigSide, WantsVerifier, WantsVersions};
 use tokio_rustls::TlsConnector;
 
-use crate::config::{self, HttpVersion};
+use self::verifier::Verifier;
+use crate::config::{self, HttpVersion, Roots};
 use crate::http::Socket;
 
 /// Loaded with the first TLS upstream that needs them.
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if store.is_empty() {
+static SYSTEM_ROOTS: LazyLock<Arc<Roots>> = LazyLock::new(|| {
+    let roots = Roots::new(rustls_native_certs::load_native_certs().certs);
+    if roots.store.is_empty() {
         tracing::warn!("the system has no root certificates; install some, or set SSL_CERT_FILE or tls.ca_file");
     }
-    store.into()
+    roots.into()
 });
 
 /// Starts a client's or a server's configuration, with the default cipher suites and versions.
@@ -30,6 +32,17 @@ pub fn builder<Side: ConfigSide>(
     started.with_safe_default_protocol_versions().expect("the default provider supports the default versions")
 }
 
+/// Whom a client trusts, and the certificate that it presents.
+pub fn client_config(settings: &config::Tls) -> ClientConfig {
+    let roots = settings.roots.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone());
+    let verifier = Arc::new(Verifier::new(roots));
+    let builder = builder(ClientConfig::builder_with_provider).dangerous().with_custom_certificate_verifier(verifier);
+    match &settings.identity {
+        Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.clone()))),
+        None => builder.with_no_client_auth(),
+    }
+}
+
 #[derive(Clone)]
 pub struct Tls {
     connector: TlsConnector,
@@ -38,14 +51,8 @@ pub struct Tls {
 
 impl Tls {
     pub fn new(settings: &config::Tls, host: &str) -> Self {
-        let builder = builder(ClientConfig::builder_with_provider)
-            .with_root_certificates(settings.roots.clone().unwrap_or_else(|| SYSTEM_ROOTS.clone()));
-        let config = match &settings.identity {
-            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.clone()))),
-            None => builder.with_no_client_auth(),
-        };
         let server_name = settings.server_name.clone().or_else(|| host.to_owned().try_into().ok());
-        Self { connector: Arc::new(config).into(), server_name }
+        Self { connector: Arc::new(client_config(settings)).into(), server_name }
     }
 
     /// Also says whether the server chose HTTP/2.

@@ -3,7 +3,7 @@
 use super::sessions::{Servers, begin, resume};
 use super::*;
 use crate::support::Launch;
-use crate::support::tls::Authority;
+use crate::support::tls::{Authority, Pem};
 
 const PASSWORD: &str = "correct-horse";
 
@@ -73,6 +73,27 @@ async fn pods_share_over_tls_only_with_a_server_that_they_trust() {
     let failure = wary.logged("Redis failed").await;
     assert!(failure["error"].as_str().unwrap().contains("certificate"), "{failure}");
     wary.draw("api", &[200]).await;
+}
+
+#[tokio::test]
+async fn redis_is_trusted_by_its_own_certificate_as_an_upstream_is() {
+    let upstream = Upstream::obedient();
+    let start = async |redis: &Redis, host: &str, trusted: &Pem| {
+        let shared = redis.shared("tls: {ca_file: ca.pem}").replace("redis://127.0.0.1", &format!("rediss://{host}"));
+        Launch::new(upstreams(&upstream, FRAGILE).with(shared)).file("ca.pem", &trusted.certificate).start().await
+    };
+    for arguments in ["-subj /CN=localhost", "-subj /CN=redis -addext subjectAltName=DNS:localhost"] {
+        let own = Pem::self_signed(arguments);
+        let redis = Redis::presenting(&own).await;
+        let fleet = [start(&redis, "localhost", &own).await, start(&redis, "localhost", &own).await];
+        fleet[0].draw("api", &[503]).await;
+        all_reach(&fleet, "api", "OPEN").await;
+
+        for (host, trusted) in [("127.0.0.1", &own), ("localhost", &Pem::self_signed(arguments))] {
+            let failure = start(&redis, host, trusted).await.logged("Redis failed").await;
+            assert!(failure["error"].as_str().unwrap().contains("certificate"), "{failure}");
+        }
+    }
 }
 
 #[tokio::test]

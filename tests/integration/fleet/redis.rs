@@ -9,7 +9,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::CIRCUITS_KEY;
-use crate::support::tls::Authority;
+use crate::support::tls::{Authority, Pem};
 use crate::support::{Port, eventually, eventually_some, output_of};
 
 /// Dropping it kills it.
@@ -26,6 +26,19 @@ impl Redis {
 
     /// With `tls`, it speaks only TLS, and demands a client certificate from that authority.
     pub async fn with(flags: &[&str], tls: Option<&Authority>) -> Self {
+        let Some(authority) = tls else { return Self::launch(flags, None).await };
+        let identity = authority.issue("127.0.0.1");
+        let own = Pem { certificate: identity.certificate.pem(), key: identity.key.serialize_pem() };
+        Self::launch(flags, Some((&own, &authority.pem()))).await
+    }
+
+    /// It speaks only TLS, and asks for no client certificate.
+    pub async fn presenting(own: &Pem) -> Self {
+        Self::launch(&["--tls-auth-clients", "no"], Some((own, &own.certificate))).await
+    }
+
+    /// `tls` has its own certificate, and the authority of its clients.
+    async fn launch(flags: &[&str], tls: Option<(&Pem, &str)>) -> Self {
         let mut log = String::new();
         // Redis cannot choose a port itself, and another test may take this one before it does.
         for _ in 0..5 {
@@ -34,12 +47,11 @@ impl Redis {
             let mut command = Command::new("redis-server");
             command.current_dir(&directory).stdin(Stdio::null()).stdout(File::create(&log_file).unwrap());
             command.args(["--bind", "127.0.0.1", "--save", ""]).args(flags);
-            if let Some(authority) = tls {
-                let identity = authority.issue("127.0.0.1");
+            if let Some((own, authority)) = tls {
                 for (flag, name, pem) in [
-                    ("--tls-ca-cert-file", "ca.pem", authority.pem()),
-                    ("--tls-cert-file", "cert.pem", identity.certificate.pem()),
-                    ("--tls-key-file", "key.pem", identity.key.serialize_pem()),
+                    ("--tls-ca-cert-file", "ca.pem", authority),
+                    ("--tls-cert-file", "cert.pem", &own.certificate),
+                    ("--tls-key-file", "key.pem", &own.key),
                 ] {
                     fs::write(directory.path().join(name), pem).unwrap();
                     command.args([flag, name]);

@@ -5,6 +5,7 @@ mod dialling;
 mod memory;
 mod names;
 mod no_proxy;
+mod own_certificates;
 mod parked;
 mod reconnecting;
 mod redirected_checks;
