@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::machine::{Breaker, Cause, Opening, Ticket, Transition};
+use super::{Breaker, Cause, Opening, Ticket, Transition};
 use super::{Fingerprint, Hold, Reason, Rules, State, Stats, Status, Time, Verdict, journal};
 
 /// What a circuit guards within its upstream.

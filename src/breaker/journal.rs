@@ -6,8 +6,8 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 
-use super::machine::{Opening, Transition};
 use super::{Circuit, Failure, Time};
+use super::{Opening, Transition};
 
 const LENGTH: usize = 2048;
 

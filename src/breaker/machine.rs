@@ -5,106 +5,19 @@
 
 use std::time::Duration;
 
+use super::early::is_quick;
 use super::history::{History, Sample};
 use super::probing::Probing;
+use super::ticket::Role;
 use super::usual::Usual;
-use super::{Culprits, Early, Failure, Fingerprint, Hold, Mode, REDIAL_EVERY, Reason, Rules, Time, Verdict};
+use super::{Cause, Culprits, Early, EarlyProbe, Failure, Fingerprint, Hold, Mode, Opening, REDIAL_EVERY};
+use super::{Reason, Rules, State, Ticket, Time, Transition, Verdict};
 
 /// What a caller is told to wait while the probes' results are not in.
 const PROBE_WAIT: Duration = Duration::from_secs(1);
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter, serde::Serialize, serde::Deserialize,
-)]
-#[strum(serialize_all = "snake_case")]
-#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
-pub enum State {
-    Closed,
-    Open,
-    HalfOpen,
-}
-
-/// Why a circuit changed state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Cause {
-    FailureThreshold,
-    FailureRate,
-    SlowCalls,
-    ProbeFailed,
-    RecoveryTimeout,
-    EarlyProbe,
-    /// The sidecar's own attempt to connect has worked.
-    Reachable,
-    /// The circuit refused only one or two requests, and another one has failed.
-    OthersFailed,
-    ProbesSucceeded,
-    TurnedOff,
-    /// The failures that opened an upstream's circuit have turned out to be side traffic's.
-    SideTraffic,
-    HealthCheck,
-    Endpoints,
-    Fleet,
-    Manual,
-    HoldEnded,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Transition {
-    pub from: State,
-    pub to: State,
-    pub cause: Cause,
-    /// On closing: how long since the circuit was last closed.
-    pub outage: Option<Duration>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    /// `None` for a call that only passes because the circuit does not enforce.
-    generation: Option<u32>,
-    role: Role,
-    started: Time,
-}
-
-/// Why a call was let through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
-    Ordinary,
-    Probe {
-        slot: u32,
-    },
-    /// The places in the schedule of this probe and of the one after it.
-    EarlyProbe {
-        taken: Duration,
-        next: Duration,
-    },
-    /// It is not one of the requests that opened the circuit.
-    Bystander,
-}
-
-impl Ticket {
-    /// Whether the call's result can close the circuit.
-    pub fn is_probe(&self) -> bool {
-        self.role != Role::Ordinary
-    }
-
-    pub fn is_early_probe(&self) -> bool {
-        matches!(self.role, Role::EarlyProbe { .. })
-    }
-}
-
-/// All that decides what an open circuit lets through, and when it turns half-open.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Opening {
-    pub since: Time,
-    pub asked: Option<Duration>,
-    pub reopenings: u16,
-    pub early: Early,
-    pub culprits: Culprits,
-}
-
 #[derive(Debug)]
-pub(super) enum Phase {
+enum Phase {
     Closed(History),
     Open { since: Time, asked: Option<Duration> },
     HalfOpen(Probing),
@@ -112,13 +25,13 @@ pub(super) enum Phase {
 
 #[derive(Debug)]
 pub struct Breaker {
-    pub(super) phase: Phase,
+    phase: Phase,
     generation: u32,
     pub(super) reopenings: u16,
     /// Failures since the circuit was last healthy; kept while it is not closed.
     failures: u32,
-    pub(super) culprits: Culprits,
-    pub(super) early: Early,
+    culprits: Culprits,
+    early: Early,
     outage_began: Time,
     /// What keeps the circuit open, whatever the clock says.
     pub(super) pinned: Option<Cause>,
@@ -249,7 +162,7 @@ impl Breaker {
             Verdict::Failure(failure) => self.record_failure(ticket, failure, now, rules),
             Verdict::Neutral => {
                 if let Role::EarlyProbe { taken, next } = ticket.role {
-                    self.return_early_probe(taken, next);
+                    self.early.give_back(taken, next);
                 }
                 None
             }
@@ -351,7 +264,183 @@ impl Breaker {
         Some(self.open(cause, asked, now, rules))
     }
 
-    pub(super) fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
+    // Early probes.
+
+    /// The next early probe. It never comes if the circuit turns half-open first.
+    pub fn early_probe(&self, rules: &Rules) -> Option<EarlyProbe> {
+        let Phase::Open { since, .. } = self.phase else { return None };
+        let after_opening = self.early.next_probe.filter(|_| self.probes_early(rules))?;
+        Some(EarlyProbe { after_opening, due: since + after_opening })
+    }
+
+    /// The step of connecting that an open circuit waits for.
+    pub fn awaited_step(&self, rules: &Rules) -> Option<Reason> {
+        self.early.unreachable.filter(|_| self.state() == State::Open && self.probes_early(rules))
+    }
+
+    /// The only requests that the circuit refuses, if there are just one or two.
+    pub fn refuses_only(&self, rules: &Rules) -> Option<Culprits> {
+        let applies = self.state() != State::Closed && self.culprits.are_few() && self.probes_early(rules);
+        if applies { Some(self.culprits) } else { None }
+    }
+
+    /// The sidecar has connected to the upstream. Only a call can show that it works.
+    pub fn reached(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        self.awaited_step(rules)?;
+        Some(self.enter(Phase::HalfOpen(Probing::after_redial()), Cause::Reachable, now))
+    }
+
+    /// Another pod has used the early probes before this one.
+    pub fn skip_early_probes(&mut self, next_probe: Duration) {
+        self.early.next_probe = self.early.next_probe.map(|own| own.max(next_probe));
+    }
+
+    fn probes_early(&self, rules: &Rules) -> bool {
+        rules.early_probes && self.is_free()
+    }
+
+    fn take_early_probe(&mut self, now: Time, rules: &Rules) -> Option<Role> {
+        let Phase::Open { since, .. } = self.phase else { return None };
+        let probe = self.early_probe(rules).filter(|probe| probe.due <= now)?;
+        if self.lease.is_some_and(|until| until <= now) {
+            return None;
+        }
+        self.early.postpone(now.since(since), rules);
+        Some(Role::EarlyProbe { taken: probe.after_opening, next: self.early.next_probe? })
+    }
+
+    fn fail_early_probe(&mut self, failure: Failure, took: Duration, now: Time, rules: &Rules) {
+        let usual = self.recovery_in(now, rules).unwrap_or_default();
+        let mut pause = failure.retry_after.unwrap_or_default().min(rules.max_recovery_timeout);
+        let Phase::Open { since, asked } = &mut self.phase else { return };
+        if pause > usual {
+            *asked = Some(now.since(*since) + pause);
+        }
+        if !is_quick(failure, took) {
+            pause = pause.max(usual);
+        }
+        self.early.postpone((now + pause).since(*since), rules);
+    }
+
+    /// A request that was no culprit has failed too, so the outage is everyone's and starts now.
+    fn end_exception(&mut self, failure: Failure, took: Duration, now: Time) -> Transition {
+        self.culprits = Culprits::Anyone;
+        self.early = Early::after(failure, took);
+        self.reopenings = 0;
+        let phase = Phase::Open { since: now, asked: failure.retry_after };
+        if self.state() != State::Open {
+            return self.enter(phase, Cause::OthersFailed, now);
+        }
+        // The generation stays, so that a call in flight can still show that the upstream works.
+        self.phase = phase;
+        Transition { from: State::Open, to: State::Open, cause: Cause::OthersFailed, outage: None }
+    }
+
+    /// Takes from `self.early` what this cause of opening does not allow. Call it before the state changes.
+    fn limit_early_probes(&mut self, cause: Cause, rules: &Rules) {
+        match (&self.phase, cause) {
+            (Phase::Closed(_), Cause::FailureThreshold) => {}
+            // A server that has just come back often answers with errors while it starts.
+            (Phase::HalfOpen(probing), Cause::ProbeFailed) if probing.found_a_starting_server() => {}
+            (Phase::HalfOpen(_), Cause::ProbeFailed) if self.early.unreachable.is_some() => {
+                self.early.next_probe = Some(rules.wait(self.reopenings.saturating_add(1), None));
+            }
+            (Phase::HalfOpen(_), Cause::ProbeFailed) => self.early = Early::default(),
+            _ => {
+                self.early = Early::default();
+                self.culprits = Culprits::Anyone;
+            }
+        }
+    }
+
+    // What moves a circuit besides its own calls. From the strongest: an operator's hold, a pin by a
+    // health check or the endpoints, and the fleet.
+
+    /// `None` returns the circuit to automatic, and closed.
+    pub fn hold(&mut self, hold: Option<(Hold, Time)>, now: Time, rules: &Rules) -> Option<Transition> {
+        self.hold = hold;
+        self.pinned = None;
+        let transition = match hold {
+            Some((Hold::Open, _)) => self.open(Cause::Manual, None, now, rules),
+            _ => self.close(Cause::Manual, now),
+        };
+        (transition.from != transition.to).then_some(transition)
+    }
+
+    /// A circuit that was held open has yet to show that it works.
+    fn end_hold(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        let (hold, _) = self.hold.take_if(|(_, until)| now >= *until)?;
+        if hold != Hold::Open {
+            return None;
+        }
+        Some(match rules.mode {
+            Mode::Off => self.close(Cause::HoldEnded, now),
+            _ => self.enter(Phase::HalfOpen(Probing::default()), Cause::HoldEnded, now),
+        })
+    }
+
+    /// Opens the circuit until [`Self::unpin`], and tells callers to wait for `wait`.
+    pub fn pin(&mut self, cause: Cause, wait: Duration, now: Time, rules: &Rules) -> Option<Transition> {
+        if rules.mode == Mode::Off || self.hold.is_some() {
+            return None;
+        }
+        self.pinned = Some(cause);
+        let opening = Opening { since: now, asked: Some(wait), reopenings: self.reopenings, ..Opening::default() };
+        self.open_as(Opening { culprits: Culprits::Anyone, ..opening }, cause, now, rules)
+    }
+
+    pub fn unpin(&mut self, cause: Cause, now: Time) -> Option<Transition> {
+        if self.pinned == Some(cause) { Some(self.close(cause, now)) } else { None }
+    }
+
+    /// Takes on the fleet's opening. From here on a probe needs a lease.
+    pub fn join(&mut self, mut opening: Opening, now: Time, rules: &Rules) -> Option<Transition> {
+        if !self.is_free() || rules.mode != Mode::Enforce {
+            return None;
+        }
+        self.lease = Some(Time::ZERO);
+        self.reopenings = opening.reopenings;
+        let is_due = opening.since + rules.wait(opening.reopenings, opening.asked) <= now;
+        if is_due && self.state() == State::HalfOpen && opening.early.unreachable.is_none() {
+            return None;
+        }
+        if self.state() != State::Closed {
+            opening.culprits.merge(self.culprits);
+        }
+        self.open_as(opening, Cause::Fleet, now, rules)
+    }
+
+    /// Drops what this pod's own calls have shown, since they belonged to another circuit.
+    pub fn forget(&mut self, now: Time) -> Option<Transition> {
+        if !self.is_free() {
+            return None;
+        }
+        Some(self.close(Cause::SideTraffic, now)).filter(|transition| transition.from != State::Closed)
+    }
+
+    pub fn close_with_fleet(&mut self, now: Time, rules: &Rules) -> Option<Transition> {
+        if !self.is_free() || rules.mode != Mode::Enforce || self.state() == State::Closed {
+            return None;
+        }
+        Some(self.close(Cause::Fleet, now))
+    }
+
+    fn is_free(&self) -> bool {
+        self.hold.is_none() && self.pinned.is_none()
+    }
+
+    fn open_as(&mut self, opening: Opening, cause: Cause, now: Time, rules: &Rules) -> Option<Transition> {
+        let transition = if self.state() == State::Open { None } else { Some(self.open(cause, None, now, rules)) };
+        self.phase = Phase::Open { since: opening.since, asked: opening.asked };
+        self.reopenings = opening.reopenings;
+        self.early = opening.early;
+        self.culprits = opening.culprits;
+        transition
+    }
+
+    // Transitions.
+
+    fn open(&mut self, cause: Cause, asked: Option<Duration>, now: Time, rules: &Rules) -> Transition {
         self.limit_early_probes(cause, rules);
         match &self.phase {
             Phase::Closed(history) => {
@@ -364,18 +453,21 @@ impl Breaker {
         self.enter(Phase::Open { since: now, asked }, cause, now)
     }
 
-    pub(super) fn close(&mut self, cause: Cause, now: Time) -> Transition {
+    fn close(&mut self, cause: Cause, now: Time) -> Transition {
         self.reopenings = 0;
         self.failures = 0;
         self.culprits = Culprits::Nobody;
         self.early = Early::default();
-        (self.pinned, self.lease) = (None, None);
-        self.usual.iter_mut().for_each(|usual| usual.forget_recent());
+        self.pinned = None;
+        self.lease = None;
+        if let Some(usual) = &mut self.usual {
+            usual.forget_recent();
+        }
         self.enter(Phase::Closed(History::default()), cause, now)
     }
 
     /// The only place where the state changes.
-    pub(super) fn enter(&mut self, phase: Phase, cause: Cause, now: Time) -> Transition {
+    fn enter(&mut self, phase: Phase, cause: Cause, now: Time) -> Transition {
         let from = self.state();
         self.phase = phase;
         self.generation = self.generation.wrapping_add(1);

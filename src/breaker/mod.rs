@@ -7,16 +7,17 @@ mod early;
 mod history;
 pub mod journal;
 mod machine;
-mod overrides;
 mod probing;
 mod registry;
 mod rules;
 #[cfg(test)]
 mod simulation;
+mod state;
 mod stats;
 mod status;
 #[cfg(test)]
 mod tests;
+mod ticket;
 mod time;
 mod usual;
 mod verdict;
@@ -24,13 +25,14 @@ mod verdict;
 pub use circuit::{Circuit, Kind, Refusal};
 pub use culprits::{Culprits, Fingerprint};
 pub use early::{Early, EarlyProbe, REDIAL_EVERY};
-#[allow(unused_imports, reason = "bench/breaker.rs weighs it")]
 pub use machine::Breaker;
-pub use machine::{Cause, Opening, State, Ticket};
-pub use overrides::Hold;
 pub use registry::{Circuits, MAX_NAME, Rulebook};
 pub use rules::{Mode, Rate, Rules, SlowCalls};
+pub use state::{Cause, Hold, Opening, State};
 pub use stats::{BOUNDS, Event, Histogram, Outcome, Stats};
 pub use status::{NextProbe, Status};
+pub use ticket::Ticket;
 pub use time::Time;
 pub use verdict::{Failure, Reason, Verdict};
+
+use self::state::Transition;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::machine::{Breaker, Cause};
+use super::{Breaker, Cause};
 use super::{EarlyProbe, Failure, Hold, Mode, Reason, Rules, State, Stats, Time};
 
 #[derive(Clone, Copy, Debug)]

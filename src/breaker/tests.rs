@@ -14,6 +14,7 @@ mod early;
 const OK: Verdict = Verdict::Success { latency: Duration::ZERO };
 const FAIL: Verdict = failure(Reason::Status, None);
 const TIMEOUT: Verdict = failure(Reason::Timeout, None);
+const STEP: Duration = Duration::from_millis(100);
 
 const fn failure(reason: Reason, request: Option<Fingerprint>) -> Verdict {
     Verdict::Failure(Failure { reason, code: None, retry_after: None, evidence: None, request, caller_left: false })
@@ -70,6 +71,33 @@ impl Rig {
         rig.calls(&[FAIL; 5]);
         assert_eq!(rig.pass(secs(60)), State::HalfOpen);
         rig
+    }
+
+    fn early(rules: Rules) -> Self {
+        Self { rules: Rules { early_probes: true, ..rules }, ..Self::default() }
+    }
+
+    fn opened_by(verdict: Verdict) -> Self {
+        let mut rig = Self::early(Rules::default());
+        assert_eq!(rig.calls(&[verdict; 5]), State::Open);
+        rig
+    }
+
+    fn admit_request(&mut self, request: Fingerprint) -> Result<Ticket, Duration> {
+        self.breaker.admit(Some(request), self.now, &self.rules)
+    }
+
+    /// Offers a call every [`STEP`], and gives the milliseconds at which one was let through.
+    fn probes_during(&mut self, span: Duration, verdict: Verdict) -> Vec<u128> {
+        let (began, mut probes) = (self.now, Vec::new());
+        while self.now.since(began) + STEP < span {
+            self.pass(STEP);
+            if let Ok(ticket) = self.admit() {
+                probes.push(self.now.since(began).as_millis());
+                self.record(ticket, verdict);
+            }
+        }
+        probes
     }
 }
 

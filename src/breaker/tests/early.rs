@@ -3,36 +3,6 @@
 use super::*;
 
 const REFUSED: Verdict = failure(Reason::Connect, None);
-const STEP: Duration = Duration::from_millis(100);
-
-impl Rig {
-    fn early(rules: Rules) -> Self {
-        Self { rules: Rules { early_probes: true, ..rules }, ..Self::default() }
-    }
-
-    fn opened_by(verdict: Verdict) -> Self {
-        let mut rig = Self::early(Rules::default());
-        assert_eq!(rig.calls(&[verdict; 5]), State::Open);
-        rig
-    }
-
-    fn admit_request(&mut self, request: Fingerprint) -> Result<Ticket, Duration> {
-        self.breaker.admit(Some(request), self.now, &self.rules)
-    }
-
-    /// Offers a call every [`STEP`], and gives the milliseconds at which one was let through.
-    fn probes_during(&mut self, span: Duration, verdict: Verdict) -> Vec<u128> {
-        let (began, mut probes) = (self.now, Vec::new());
-        while self.now.since(began) + STEP < span {
-            self.pass(STEP);
-            if let Ok(ticket) = self.admit() {
-                probes.push(self.now.since(began).as_millis());
-                self.record(ticket, verdict);
-            }
-        }
-        probes
-    }
-}
 
 #[test]
 fn failed_probes_double_their_gaps_and_leave_the_usual_recovery_alone() {
