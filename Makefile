@@ -5,10 +5,16 @@ FUSELINE_BIN ?= $(or $(CARGO_TARGET_DIR),target)/debug/fuseline
 IMAGE ?= fuseline:$(shell sed -n 's/^appVersion: //p' charts/fuseline/Chart.yaml)
 IMAGE_BUILDER ?= $(firstword $(foreach tool,docker podman buildah,$(shell command -v $(tool))))
 BUILD_BIN = $(if $(filter file,$(origin FUSELINE_BIN)),scripts/tool cmake && cargo build --locked)
-KUBE_TOOLS := python-kube helm helm3 kubectl kubernetes-validate
-KUBE_PYTEST = FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-kube/bin/python -m pytest $(PYTEST_ARGS)
+KUBE_TOOLS := helm helm3 kubectl kubernetes-validate
 PYTHON_SCRIPTS := $(shell find scripts -name '*.py')
 SHELL_SCRIPTS = $(shell grep -rlIE '^.!.*[/ ](ba)?sh$$' .ci scripts tests)
+
+# $(call pytest,SUITE,TOOLS,VARIABLES) runs tests/SUITE, with what it needs from scripts/tool.
+define pytest
+@scripts/tool python-tests $2
+$(BUILD_BIN)
+$3 FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-tests/bin/python -m pytest tests/$1 $(PYTEST_ARGS)
+endef
 
 .PHONY: demo install image manifests test test-rust test-clients test-kube test-monitoring test-fleet test-faults test-page test-frameworks test-models test-capture test-cluster soak fuzz coverage bench lint verify
 # The targets share .tools/ and target/.
@@ -39,65 +45,42 @@ test-rust:
 # Set FUSELINE_BIN to test a binary built elsewhere.
 # For a part of the suite: make test-clients PYTEST_ARGS='-k anthropic'
 test-clients:
-	@scripts/tool python-clients node-clients envoy
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/clients $(PYTEST_ARGS)
+	$(call pytest,clients,python-mcp1 node-clients envoy)
 
 test-kube:
-	@scripts/tool $(KUBE_TOOLS)
-	$(BUILD_BIN)
-	$(KUBE_PYTEST) tests/kube --ignore tests/kube/cluster
+	$(call pytest,kube,$(KUBE_TOOLS))
 
 test-monitoring:
-	@scripts/tool python-kube helm promtool prometheus
-	$(BUILD_BIN)
-	$(KUBE_PYTEST) tests/monitoring
+	$(call pytest,monitoring,helm promtool prometheus)
 
 test-fleet:
-	@scripts/tool python-clients redis-server
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/fleet $(PYTEST_ARGS)
+	$(call pytest,fleet,redis-server)
 
 test-faults:
-	@scripts/tool python-clients
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/faults $(PYTEST_ARGS)
+	$(call pytest,faults)
 
 # test-faults with its slow tests, and a long run on a new seed. To repeat one: make soak SOAK_SEED=123 SOAK_SECONDS=60
 soak:
-	@scripts/tool python-clients
-	$(BUILD_BIN)
-	SOAK_SECONDS="$(or $(SOAK_SECONDS),600)" SOAK_SEED="$(or $(SOAK_SEED),$$RANDOM)" FUSELINE_BIN="$(FUSELINE_BIN)" \
-		.tools/python-clients/bin/python -m pytest tests/faults $(PYTEST_ARGS)
+	$(call pytest,faults,,SOAK_SECONDS="$(or $(SOAK_SECONDS),600)" SOAK_SEED="$(or $(SOAK_SEED),$$RANDOM)")
 
 test-page:
-	@scripts/tool chromium python-page
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-page/bin/python -m pytest tests/page $(PYTEST_ARGS)
+	$(call pytest,page,chromium)
 
 test-frameworks:
-	@scripts/tool python-clients python-frameworks
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/frameworks $(PYTEST_ARGS)
+	$(call pytest,frameworks,python-frameworks)
 
 # Needs micromamba, so it is not a part of `make test`.
 test-models:
-	@scripts/tool ollama llama-server smollm2 python-clients
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/models $(PYTEST_ARGS)
+	$(call pytest,models,ollama llama-server smollm2)
 
 # Needs root, nftables and iproute2. Its firewall rules stay in network namespaces of its own.
 test-capture:
-	@scripts/tool python-clients redis-server
-	$(BUILD_BIN)
-	FUSELINE_BIN="$(FUSELINE_BIN)" .tools/python-clients/bin/python -m pytest tests/capture $(PYTEST_ARGS)
+	$(call pytest,capture,redis-server)
 
 # It installs webhooks, so it never falls back on KUBECONFIG or the current context.
 test-cluster:
 	$(if $(TEST_KUBECONFIG),,$(error name a disposable API server: make test-cluster TEST_KUBECONFIG=FILE))
-	@scripts/tool $(KUBE_TOOLS)
-	$(BUILD_BIN)
-	TEST_KUBECONFIG="$(TEST_KUBECONFIG)" $(KUBE_PYTEST) tests/kube/cluster
+	$(call pytest,cluster,$(KUBE_TOOLS),TEST_KUBECONFIG="$(TEST_KUBECONFIG)")
 
 # Each target runs for FUZZ_SECONDS.
 fuzz:

@@ -1,0 +1,1 @@
+"""The benchmarks, which put Fuseline beside other proxies."""

@@ -6,6 +6,8 @@ import shutil
 import signal
 import sys
 
+from tests.support.environment import clean_environment
+
 from . import faults, proxies, report
 from .mix import lasting, refusals
 from .mix.schedule import FULL_RUN, QUICK_RUN
@@ -32,10 +34,12 @@ def main() -> None:
     parts = options.only or PARTS
     seeds = options.seeds[:1] if options.quick else list(dict.fromkeys(options.seeds))
     duration = QUICK_RUN if options.quick else FULL_RUN
-    if not shutil.which(proxies.FUSELINE):
+    # A stray variable would change the settings under comparison.
+    clean_environment()
+    if not proxies.FUSELINE.exists():
         sys.exit(f"{proxies.FUSELINE} is missing: run cargo build --release, or set FUSELINE_BIN")
-    if not shutil.which(proxies.ENVOY):
-        sys.exit("envoy is not on PATH: run scripts/tool envoy, and add .tools/bin to PATH")
+    if not shutil.which("envoy"):
+        sys.exit("envoy is missing: run scripts/tool envoy")
     # Unwinding stops the proxies, which the default action would leave running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Both ends of every call are in this process, and a silent server keeps them all open.

@@ -3,10 +3,10 @@
 import asyncio
 import json
 import re
-import socket
-import struct
 from contextlib import suppress
 from http import HTTPStatus
+
+from tests.support.framing import LAST_CHUNK, event_chunk, reset_on_close
 
 from .workload import LLM, Call, Fault, Symptom
 
@@ -26,28 +26,19 @@ def reply(status: HTTPStatus, call: Call, **fields: object) -> bytes:
     return head(status, "content-type: application/json", f"content-length: {len(body)}") + body
 
 
-def chunk(payload: bytes) -> bytes:
-    return b"%x\r\n%b\r\n" % (len(payload), payload)
-
-
-def event(data: str) -> bytes:
-    return chunk(f"data: {data}\n\n".encode())
-
-
 def delta(finish_reason: str | None = None, **fields: str) -> bytes:
     choice = {"index": 0, "delta": fields, "finish_reason": finish_reason}
-    return event(json.dumps({"object": "chat.completion.chunk", "choices": [choice]}))
+    return event_chunk(json.dumps({"object": "chat.completion.chunk", "choices": [choice]}))
 
 
 STREAM_START = head(
     HTTPStatus.OK, "content-type: text/event-stream", "transfer-encoding: chunked"
 ) + delta(role="assistant")
-STREAM_END = delta(content=ANSWER) + delta("stop") + event("[DONE]") + b"0\r\n\r\n"
+STREAM_END = delta(content=ANSWER) + delta("stop") + event_chunk("[DONE]") + LAST_CHUNK
 
 
 def reset(writer: asyncio.StreamWriter) -> None:
-    no_linger = struct.pack("ii", 1, 0)
-    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
+    reset_on_close(writer)
     writer.close()
 
 

@@ -7,33 +7,30 @@ import shutil
 import sys
 from pathlib import Path
 
+from tests.support.environment import clean_environment
+from tests.support.paths import binary
+
 from . import report
 from .measures import CPU_PER_CALL, MEASURES
 from .processes import BenchError, uncache
 from .proxies import CONNECTIONS, Rig
 
-ROOT = Path(__file__).resolve().parents[2]
-
 
 def prepare(quick: bool) -> Rig:
     if sys.platform != "linux" or len(cores := sorted(os.sched_getaffinity(0))) < 2:
         raise BenchError("needs Linux and two cores")
-    target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
-    binary = os.environ.get("FUSELINE_BIN") or str(target / "release/fuseline")
-    os.environ["PATH"] = f"{ROOT / '.tools/bin'}:{os.environ['PATH']}"
-    for command in (binary, "haproxy", "nginx", "envoy", "wrk", "taskset"):
+    fuseline = str(binary("release"))
+    # Fuseline is measured with its defaults, whatever this shell has set.
+    clean_environment()
+    for command in (fuseline, "haproxy", "nginx", "envoy", "wrk", "taskset"):
         if not (path := shutil.which(command)):
             raise BenchError(f"{command} is missing: run make bench")
         uncache(path)
-    # Fuseline is measured with its defaults, whatever this shell has set.
-    for name in list(os.environ):
-        if name.startswith(("FUSELINE_", "TOOL_", "OTEL_")):
-            del os.environ[name]
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     if most < (needed := 3 * CONNECTIONS):
         raise BenchError(f"needs a limit of {needed} open files, and has {most}")
     resource.setrlimit(resource.RLIMIT_NOFILE, (needed, most))
-    rig = Rig(binary, proxy_core=cores[-1], load_core=cores[0], quick=quick)
+    rig = Rig(fuseline, proxy_core=cores[-1], load_core=cores[0], quick=quick)
     os.sched_setaffinity(0, {rig.load_core})
     return rig
 

@@ -11,7 +11,9 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPResponse
 
-from .processes import HOST, BenchError
+from tests.support.ports import HOST
+
+from .processes import BenchError
 from .upstreams import EVENTS, Upstream
 
 CHAT_PATH = "/up/v1/chat/completions"

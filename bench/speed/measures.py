@@ -9,8 +9,11 @@ from dataclasses import replace
 from functools import partial
 from statistics import median, quantiles
 
+from tests.support.http import get_text
+from tests.support.ports import HOST
+
 from . import load, upstreams
-from .processes import BenchError, Server, get
+from .processes import BenchError, Server
 from .proxies import ENVOY, ENVOY_MCP, EVERY, FUSELINE, HAPROXY, NGINX, Rig
 from .report import Samples, Section, Target
 
@@ -45,7 +48,8 @@ def p99(times: list[float]) -> float:
 
 def expect_circuits(proxy: Server, pattern: str, count: int) -> None:
     """A call that went by uninspected would look cheap."""
-    found = len(set(re.findall(pattern, get(proxy.admin_port, "/metrics"))))
+    metrics = get_text(f"http://{HOST}:{proxy.admin_port}/metrics")
+    found = len(set(re.findall(pattern, metrics)))
     if found != count:
         raise BenchError(f"expected {count} circuits like {pattern}, and found {found}")
 

@@ -1,18 +1,18 @@
 """Child processes, each pinned to a core, and what /proc says about them."""
 
-import http.client
 import os
-import re
 import socket
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-HOST = "127.0.0.1"
+from tests.support.http import get_text
+from tests.support.ports import HOST
+from tests.support.process import memory_of
 
 
 class BenchError(Exception):
@@ -24,24 +24,6 @@ def uncache(path: str) -> None:
     with Path(path).open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
-        return [listener.getsockname()[1] for listener in held]
-
-
-def get(port: int, path: str) -> str:
-    connection = http.client.HTTPConnection(HOST, port, timeout=10)
-    try:
-        connection.request("GET", path)
-        response = connection.getresponse()
-        if response.status != 200:
-            raise ConnectionError(f"GET {path} answered {response.status}")
-        return response.read().decode()
-    finally:
-        connection.close()
 
 
 @dataclass(frozen=True)
@@ -63,8 +45,7 @@ class Server:
         return (self.cpu_us() - before) / units
 
     def mib(self, field: str = "VmRSS") -> float:
-        status = Path(f"/proc/{self.pid}/status").read_text()
-        return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) / 1024
+        return memory_of(self.pid, field) / 2**20
 
 
 @contextmanager
@@ -89,7 +70,7 @@ def is_ready(port: int, admin_port: int) -> bool:
     try:
         socket.create_connection((HOST, port), timeout=1).close()
         if admin_port:
-            get(admin_port, "/ready")
+            get_text(f"http://{HOST}:{admin_port}/ready")
     except OSError:
         return False
     return True

@@ -1,13 +1,15 @@
 """Each proxy's configuration: one worker, keep-alive to the upstream, no access log."""
 
-import json
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from .processes import HOST, Server, free_ports, serving
+from tests.support.envoy import bootstrap, cluster, envoy_command, extension
+from tests.support.ports import HOST, free_ports
+
+from .processes import Server, serving
 
 FUSELINE = "Fuseline"
 HAPROXY = "HAProxy"
@@ -135,36 +137,16 @@ def nginx_proxy(folder: Path, port: int, upstream: int) -> list[str]:
 
 
 def envoy(folder: Path, port: int, upstream: int, mcp: bool) -> list[str]:
-    def address(number: int) -> dict[str, object]:
-        return {"socket_address": {"address": HOST, "port_value": number}}
-
-    def extension(name: str, message: str, **settings: object) -> dict[str, object]:
-        kind = f"type.googleapis.com/envoy.extensions.filters.{name}.v3.{message}"
-        return {"name": f"envoy.filters.{name}", "typed_config": {"@type": kind, **settings}}
-
     route = {"match": {"prefix": "/"}, "route": {"cluster": "up", "timeout": "60s"}}
-    inspection = [extension("http.mcp", "Mcp")] if mcp else []
-    manager = extension(
-        "network.http_connection_manager",
-        "HttpConnectionManager",
-        stat_prefix="up",
-        generate_request_id=False,
-        route_config={"virtual_hosts": [{"name": "up", "domains": ["*"], "routes": [route]}]},
-        http_filters=[*inspection, extension("http.router", "Router")],
-    )
     # The defaults of 1,024 would refuse half of the open streams.
     limits = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), CONNECTIONS)
-    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(upstream)}}]}]
-    cluster = {
-        "name": "up",
-        "connect_timeout": "5s",
-        "outlier_detection": {"consecutive_5xx": 5},
-        "circuit_breakers": {"thresholds": [limits]},
-        "load_assignment": {"cluster_name": "up", "endpoints": endpoints},
-    }
-    listener = {"address": address(port), "filter_chains": [{"filters": [manager]}]}
-    config = json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}})
-    return [
-        *("envoy", "-c", write(folder / "envoy.json", config), "--concurrency", "1"),
-        *("--disable-hot-restart", "--log-level", "error"),
-    ]
+    up = cluster(
+        "up",
+        upstream,
+        connect_timeout="5s",
+        outlier_detection={"consecutive_5xx": 5},
+        circuit_breakers={"thresholds": [limits]},
+    )
+    inspection = [extension("http.mcp", "Mcp")] if mcp else []
+    config = bootstrap([route], [up], port, inspection, generate_request_id=False)
+    return [*envoy_command(folder, config), "--log-level", "error"]

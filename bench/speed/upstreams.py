@@ -10,7 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
-from .processes import HOST, free_ports, get, serving
+from tests.support.framing import LAST_CHUNK, event_chunk
+from tests.support.http import get_text
+from tests.support.ports import HOST, free_ports
+
+from .processes import serving
 from .proxies import CONNECTIONS, nginx
 
 EVENTS = 100
@@ -41,7 +45,8 @@ class Tools:
     def calls(self) -> int:
         # nginx counts the requests for its counter too.
         self.readings += 1
-        return int(get(self.port, "/count").splitlines()[2].split()[2]) - self.readings
+        status = get_text(f"http://{HOST}:{self.port}/count")
+        return int(status.splitlines()[2].split()[2]) - self.readings
 
 
 @contextmanager
@@ -56,11 +61,6 @@ def tools(core: int) -> Iterator[Tools]:
   }}"""
     with tempfile.TemporaryDirectory() as folder, serving(nginx(Path(folder), http), core, port):
         yield Tools(port)
-
-
-def chunk(data: str) -> bytes:
-    event = f"data: {data}\n\n".encode()
-    return b"%x\r\n%s\r\n" % (len(event), event)
 
 
 class Model:
@@ -89,7 +89,7 @@ class Model:
                 b"Content-Length: %d\r\n\r\n%s" % (len(COMPLETION), COMPLETION)
             )
             return
-        token = chunk(json.dumps(TOKEN))
+        token = event_chunk(json.dumps(TOKEN))
         writer.write(
             b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n"
             b"X-Accel-Buffering: no\r\nTransfer-Encoding: chunked\r\n\r\n" + token
@@ -101,7 +101,7 @@ class Model:
         for _ in range(EVENTS - 1):
             await asyncio.sleep(EVENT_GAP)
             writer.write(token)
-        writer.write(chunk("[DONE]") + b"0\r\n\r\n")
+        writer.write(event_chunk("[DONE]") + LAST_CHUNK)
 
 
 @contextmanager

@@ -1,19 +1,18 @@
+"""A pod and its servers, in namespaces that each test makes anew."""
+
 import os
 import shutil
 import sys
 import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("lab", "support")
-
-from lab.image import Image  # noqa: E402
-from lab.network import Namespace, link  # noqa: E402
-from lab.pod import Pod  # noqa: E402
-from lab.servers import Servers  # noqa: E402
-from support.proxy import BINARY  # noqa: E402
+from tests.support.capture.image import Image
+from tests.support.capture.network import Namespace, link
+from tests.support.capture.pod import Pod
+from tests.support.capture.servers import Servers
+from tests.support.paths import BINARY
 
 PACKAGES = {
     "ip": "iproute2",
@@ -24,7 +23,8 @@ PACKAGES = {
 }
 
 
-def pytest_sessionstart():
+@pytest.fixture(scope="package", autouse=True)
+def _prepared_machine():
     if sys.platform != "linux" or os.geteuid() != 0:
         pytest.exit("these tests make network namespaces: run them as root, on Linux", 1)
     if missing := [package for tool, package in PACKAGES.items() if not shutil.which(tool)]:
@@ -32,27 +32,16 @@ def pytest_sessionstart():
     if not BINARY.exists():
         pytest.exit(f"{BINARY} is missing: run cargo build, or set FUSELINE_BIN", 1)
     # The sidecar and the app must be able to read what root writes for them.
-    os.umask(0o022)
+    umask = os.umask(0o022)
+    yield
+    os.umask(umask)
 
 
-class Cleanup(ExitStack):
-    def process(self, process):
-        self.callback(lambda: print(process.tail()))
-        self.callback(process.kill)
-        return process
-
-
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def image():
     # Only root can enter pytest's own temporary folders.
     with tempfile.TemporaryDirectory(prefix="fuseline-capture-") as folder:
         yield Image(Path(folder))
-
-
-@pytest.fixture
-def cleanup():
-    with Cleanup() as stack:
-        yield stack
 
 
 @pytest.fixture

@@ -4,9 +4,10 @@ import itertools
 
 import pytest
 
-from lab.network import API, API6
-from lab.pod import get, read_line
-from lab.servers import GREETING
+from tests.support.capture.network import API, API6
+from tests.support.capture.pod import get, read_line
+from tests.support.capture.servers import GREETING
+from tests.support.commands import CommandError
 
 HOSTS = ("api.test", "api6.test", "other.test", "other6.test")
 PORTS = (80, 8000, 8001)
@@ -90,7 +91,7 @@ def test_without_net_admin_it_says_so_and_changes_nothing(pod):
     pod.redirect()
     ruleset = pod.nft("list", "ruleset")
 
-    with pytest.raises(AssertionError, match="NET_ADMIN"):
+    with pytest.raises(CommandError, match="NET_ADMIN"):
         pod.redirect("--include-ports", "80", capabilities="-all")
 
     assert pod.nft("list", "ruleset") == ruleset

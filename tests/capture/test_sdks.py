@@ -4,8 +4,8 @@ import itertools
 
 import pytest
 
-from support.llm_formats import TEXT
-from support.mcp_clients import McpClient, Outcome, Setup
+from tests.support.llm.formats import TEXT
+from tests.support.mcp.clients import McpClient, Outcome, Setup
 
 each_family = pytest.mark.parametrize("host", ["api.test", "api6.test"])
 
@@ -15,7 +15,7 @@ def intercepted(url):
 
 
 def start_chat_app(pod, url):
-    app, ids = pod.start_app("capture/programs/chat_app.py", url), itertools.count()
+    app, ids = pod.start_app("drivers.chat_app", url), itertools.count()
 
     def chat(model, stream=False):
         call = next(ids)
@@ -46,7 +46,7 @@ def test_a_models_circuit_opens_for_openai(pod, servers, host):
 def test_a_tools_circuit_opens_for_mcp(pod, servers, host, transport):
     url = f"https://{host}/mcp"
     sidecar = pod.start(intercepted(url))
-    client = McpClient(pod.start_app("clients/drivers/py2.py"), Setup("py2", transport), url)
+    client = McpClient(pod.start_app("drivers.py2"), Setup("py2", transport), url)
     server = servers.mcp(host)
     client.connect()
 

@@ -5,9 +5,9 @@ import ssl
 
 import pytest
 
-from lab.network import HOSTS, OTHER, POD_ADDRESSES
-from lab.pod import TRANSPARENT_PORT, assert_closed, get, read_line
-from lab.servers import GREETING
+from tests.support.capture.network import HOSTS, OTHER, POD_ADDRESSES
+from tests.support.capture.pod import TRANSPARENT_PORT, assert_closed, get, read_line
+from tests.support.capture.servers import GREETING
 
 # With upstreams on ports 80 and 443, the sidecar has to look at what is sent there.
 UPSTREAMS = {

@@ -4,9 +4,10 @@ import ssl
 
 import pytest
 
-from lab.network import API, HOSTS, OTHER
-from lab.pod import get
-from support.process import wait_until
+from tests.support.capture.network import API, HOSTS, OTHER
+from tests.support.capture.pod import get
+from tests.support.commands import CommandError
+from tests.support.waiting import wait_until
 
 KEY = {"headers": {"x-key": "secret"}}
 INTERCEPTED = {"url": "https://api.test", "tls": {"intercept": True}}
@@ -96,7 +97,7 @@ def test_the_app_can_read_the_bundle_but_not_the_key(pod, image):
     bundle = pod.run_as_app("cat", pod.bundle)
 
     assert bundle == image.roots.read_text() + (pod.ca_dir / "ca.crt").read_text()
-    with pytest.raises(AssertionError, match="Permission denied"):
+    with pytest.raises(CommandError, match="Permission denied"):
         pod.run_as_app("cat", pod.ca_dir / "ca.key")
 
 

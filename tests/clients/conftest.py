@@ -1,46 +1,12 @@
+"""Real SDKs, connected through a proxy to the servers that they call."""
+
 import uuid
-from contextlib import ExitStack
 
 import pytest
 
-pytest.register_assert_rewrite("support")
-
-from support.environment import clean_environment  # noqa: E402, F401
-from support.forwarding import Network  # noqa: E402
-from support.llm_stand_in import StandIn  # noqa: E402
-from support.mcp_clients import McpClient, start_driver  # noqa: E402
-from support.mcp_servers import RestartableServer  # noqa: E402
-from support.proxy import Proxy  # noqa: E402
-
-
-@pytest.fixture
-def start_proxy(tmp_path):
-    """Takes the upstream's settings; `sections` are the file's other top-level keys."""
-    proxies = []
-
-    def start(url, sections=None, **settings):
-        proxies.append(Proxy(tmp_path, {"url": url, **settings}, sections or {}))
-        return proxies[-1]
-
-    yield start
-    for proxy in proxies:
-        survived = proxy.running
-        proxy.kill()
-        print(proxy.tail())
-        assert survived, "the proxy exited"
-
-
-@pytest.fixture(scope="session")
-def _shared_server():
-    server = RestartableServer()
-    yield server
-    server.process.kill()
-
-
-@pytest.fixture
-def server(_shared_server):
-    _shared_server.ensure_running()
-    return _shared_server
+from tests.support.forwarding import Network
+from tests.support.llm.stand_in import StandIn
+from tests.support.mcp.clients import McpClient, start_driver
 
 
 @pytest.fixture(scope="session")
@@ -79,16 +45,24 @@ def connect(_drivers, setup, server, start_proxy):
 
 
 @pytest.fixture
-def provider():
-    stand_in = StandIn()
-    yield stand_in
-    stand_in.stop()
+def provider(cleanup):
+    return cleanup.enter_context(StandIn())
 
 
 @pytest.fixture
-def net(tmp_path):
-    with ExitStack() as cleanup:
-        yield Network(tmp_path, cleanup)
+def connect_llm(api, provider, start_proxy):
+    """Like `connect`, for a provider's SDK."""
+
+    def connect(**settings):
+        proxy = start_proxy(provider.url, **settings)
+        return proxy, api(proxy.url)
+
+    return connect
+
+
+@pytest.fixture
+def net(tmp_path, cleanup):
+    return Network(tmp_path, cleanup)
 
 
 @pytest.fixture

@@ -4,38 +4,26 @@ import pytest
 from botocore.eventstream import EventStreamBuffer
 from botocore.validate import validate_parameters
 
-from support import bedrock_formats, llm_formats
-from support.bedrock_formats import as_chunks, exception
-from support.cloud_clients import (
+from tests.support.llm import bedrock_formats, formats
+from tests.support.llm.bedrock_formats import as_chunks, exception
+from tests.support.llm.cloud_clients import (
     AnthropicBedrock,
     AnthropicVertex,
     BotoConverse,
     BotoInvoke,
     each_bedrock_api,
     each_cloud_api,
-    no_aws_profile,  # noqa: F401
 )
-from support.cloud_stand_in import GREEDY, CloudStandIn
-from support.forwarding import AT_ONCE
-from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.process import PATIENCE, wait_until
-from test_llm import assert_failed_once, error_of, read, read_until_error
+from tests.support.llm.cloud_stand_in import GREEDY, CloudStandIn
+from tests.support.llm.formats import COMPLAINT, TEXT, TOKENS
+from tests.support.llm.reading import assert_failed_once, error_of, read, read_until_error
+from tests.support.proxy import AT_ONCE
+from tests.support.waiting import PATIENCE, wait_until
 
 
 @pytest.fixture
-def provider():
-    stand_in = CloudStandIn()
-    yield stand_in
-    stand_in.stop()
-
-
-@pytest.fixture
-def connect(api, provider, start_proxy):
-    def connect(**settings):
-        proxy = start_proxy(provider.url, **settings)
-        return proxy, api(proxy.url)
-
-    return connect
+def provider(cleanup):
+    return cleanup.enter_context(CloudStandIn())
 
 
 def assert_failed_alone(proxy, client, model, reason):
@@ -67,8 +55,8 @@ def test_the_stand_ins_frames_are_what_botocore_models(provider):
 
 @each_cloud_api
 @pytest.mark.parametrize("model", ["healthy", "fragmented"])
-def test_a_whole_stream_is_a_success(connect, model):
-    proxy, client = connect()
+def test_a_whole_stream_is_a_success(connect_llm, model):
+    proxy, client = connect_llm()
 
     assert read(client, model) == TEXT
 
@@ -77,8 +65,8 @@ def test_a_whole_stream_is_a_success(connect, model):
 
 
 @pytest.mark.parametrize("api", [BotoInvoke])
-def test_a_whole_stream_in_another_vendors_format_is_a_success(connect):
-    proxy, client = connect()
+def test_a_whole_stream_in_another_vendors_format_is_a_success(connect_llm):
+    proxy, client = connect_llm()
 
     assert "".join(event["generation"] for event in client.events("llama")) == TEXT
 
@@ -87,8 +75,8 @@ def test_a_whole_stream_in_another_vendors_format_is_a_success(connect):
 
 
 @each_cloud_api
-def test_an_open_circuit_raises_and_spares_other_models(connect, api, provider):
-    proxy, client = connect(breaker=AT_ONCE)
+def test_an_open_circuit_raises_and_spares_other_models(connect_llm, api, provider):
+    proxy, client = connect_llm(breaker=AT_ONCE)
     assert COMPLAINT in str(error_of(client, lambda: client.ask("broken")))
     proxy.wait_for_circuit("up/model/broken", state="OPEN")
     retrying = api(proxy.url, retries=True)
@@ -105,8 +93,8 @@ def test_an_open_circuit_raises_and_spares_other_models(connect, api, provider):
 
 
 @each_cloud_api
-def test_a_timeout_raises(connect, provider):
-    proxy, client = connect(timeouts={"request": "300ms"})
+def test_a_timeout_raises(connect_llm, provider):
+    proxy, client = connect_llm(timeouts={"request": "300ms"})
 
     error = error_of(client, lambda: client.ask("silent"))
 
@@ -123,8 +111,8 @@ def test_a_timeout_raises(connect, provider):
     [("silent", "first_token", 0), ("stalled", "idle", 1)],
     ids=["first_token", "idle"],
 )
-def test_a_stalled_stream_raises(connect, provider, model, timeout, tokens):
-    proxy, client = connect(breaker=AT_ONCE, models={model: {"timeouts": {timeout: "300ms"}}})
+def test_a_stalled_stream_raises(connect_llm, provider, model, timeout, tokens):
+    proxy, client = connect_llm(breaker=AT_ONCE, models={model: {"timeouts": {timeout: "300ms"}}})
 
     received, error = read_until_error(client, model)
 
@@ -135,9 +123,9 @@ def test_a_stalled_stream_raises(connect, provider, model, timeout, tokens):
 
 
 @each_cloud_api
-def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider):
+def test_a_truncated_stream_raises_though_it_ends_cleanly(connect_llm, api, provider):
     assert read(api(provider.url), "truncated") == TOKENS[0], "alone, the SDK notices nothing"
-    proxy, client = connect(breaker=AT_ONCE)
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "truncated")
 
@@ -147,9 +135,9 @@ def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider
 
 
 @each_cloud_api
-def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
+def test_a_connection_dropped_inside_an_event_raises_cleanly(connect_llm):
     """If half a frame were forwarded, the error after it would fail botocore's checksum."""
-    proxy, client = connect(breaker=AT_ONCE)
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "dropped")
 
@@ -159,8 +147,8 @@ def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
 
 
 @each_cloud_api
-def test_the_providers_error_event_is_a_failure_of_that_model_alone(connect):
-    proxy, client = connect(breaker=AT_ONCE)
+def test_the_providers_error_event_is_a_failure_of_that_model_alone(connect_llm):
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     received, error = read_until_error(client, "overloaded")
 
@@ -174,16 +162,16 @@ def test_the_providers_error_event_is_a_failure_of_that_model_alone(connect):
 @pytest.mark.parametrize(
     "ending",
     [
-        pytest.param(as_chunks(llm_formats.ANTHROPIC.error_event), id="overloaded_error"),
+        pytest.param(as_chunks(formats.ANTHROPIC.error_event), id="overloaded_error"),
         *(
             pytest.param(exception(f"{kind}Exception"), id=kind)
             for kind in ("internalServer", "modelStreamError", "modelTimeout")
         ),
     ],
 )
-def test_bedrocks_other_ways_to_fail_in_a_stream_count_too(connect, provider, ending):
+def test_bedrocks_other_ways_to_fail_in_a_stream_count_too(connect_llm, provider, ending):
     provider.error_event = ending
-    proxy, client = connect(breaker=AT_ONCE)
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     _, error = read_until_error(client, "overloaded")
 
@@ -192,9 +180,9 @@ def test_bedrocks_other_ways_to_fail_in_a_stream_count_too(connect, provider, en
 
 
 @each_bedrock_api
-def test_a_validation_frame_is_the_callers_mistake(connect, provider):
+def test_a_validation_frame_is_the_callers_mistake(connect_llm, provider):
     provider.error_event = exception("validationException", "The image cannot be read")
-    proxy, client = connect(breaker=AT_ONCE)
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     _, error = read_until_error(client, "overloaded")
 
@@ -204,8 +192,8 @@ def test_a_validation_frame_is_the_callers_mistake(connect, provider):
 
 
 @each_cloud_api
-def test_throttling_stops_only_that_credential(connect, api, provider):
-    proxy, client = connect(breaker=AT_ONCE)
+def test_throttling_stops_only_that_credential(connect_llm, api, provider):
+    proxy, client = connect_llm(breaker=AT_ONCE)
     greedy = api(proxy.url, key=GREEDY)
     assert COMPLAINT in str(error_of(greedy, lambda: greedy.ask("rationed")))
     wait_for_a_limited_credential(proxy)
@@ -221,9 +209,7 @@ def test_throttling_stops_only_that_credential(connect, api, provider):
     assert proxy.health()["open_circuits"] == []
 
 
-RATE_LIMIT_EVENT = llm_formats.event(
-    "error", error={"type": "rate_limit_error", "message": COMPLAINT}
-)
+RATE_LIMIT_EVENT = formats.event("error", error={"type": "rate_limit_error", "message": COMPLAINT})
 
 
 @pytest.mark.parametrize(
@@ -234,9 +220,9 @@ RATE_LIMIT_EVENT = llm_formats.event(
         pytest.param(AnthropicVertex, RATE_LIMIT_EVENT, id="event"),
     ],
 )
-def test_throttling_inside_a_stream_is_the_credentials_too(connect, api, provider, ending):
+def test_throttling_inside_a_stream_is_the_credentials_too(connect_llm, api, provider, ending):
     provider.error_event = ending
-    proxy, client = connect(breaker=AT_ONCE)
+    proxy, client = connect_llm(breaker=AT_ONCE)
 
     _, error = read_until_error(api(proxy.url, key=GREEDY), "overloaded")
 

@@ -7,7 +7,7 @@ from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from support.cloud_clients import (
+from tests.support.llm.cloud_clients import (
     ARN,
     KEY,
     REGION,
@@ -15,11 +15,10 @@ from support.cloud_clients import (
     AnthropicBedrock,
     BotoConverse,
     BotoInvoke,
-    no_aws_profile,  # noqa: F401
 )
-from support.cloud_stand_in import CloudHandler, CloudStandIn
-from support.llm_formats import TEXT
-from test_llm import read
+from tests.support.llm.cloud_stand_in import CloudHandler, CloudStandIn
+from tests.support.llm.formats import TEXT
+from tests.support.llm.reading import read
 
 
 class Verifying(CloudHandler):
@@ -41,10 +40,8 @@ class Verifying(CloudHandler):
 
 
 @pytest.fixture
-def provider():
-    stand_in = CloudStandIn(Verifying)
-    yield stand_in
-    stand_in.stop()
+def provider(cleanup):
+    return cleanup.enter_context(CloudStandIn(Verifying))
 
 
 def set_accept_encoding(api, stage, value):
@@ -82,10 +79,10 @@ def test_the_stand_in_notices_a_changed_header(provider):
 )
 def test_a_signed_call_verifies(net, provider, scheme, api, signs_accept_encoding):
     if scheme == "https":
-        url = net.behind_tls(provider.url).url()
+        url = net.behind_tls(provider.url).dns_url()
         sidecar = net.sidecar({"aws": net.intercepted(url)})
     else:
-        url = f"http://api.test:{provider.server_port}"
+        url = f"http://api.test:{provider.port}"
         sidecar = net.sidecar({"aws": {"url": url}})
     with sidecar.as_proxy():
         client = api(url)

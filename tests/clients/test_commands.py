@@ -1,14 +1,14 @@
 """The commands that need no running sidecar."""
 
 import re
-import subprocess
 import textwrap
 
 import pytest
 import yaml
 
-from support.operating import fuseline
-from support.process import PATIENCE
+from tests.support.commands import run
+from tests.support.proxy import fuseline
+from tests.support.waiting import PATIENCE
 
 LAYERED = """\
 defaults: {breaker: {failure_threshold: 7}}
@@ -108,9 +108,7 @@ def test_bash_completes_a_flag():
         _fuseline fuseline --ex check
         echo "${COMPREPLY[@]}"
     """
-    assert subprocess.check_output(["bash"], input=script, text=True, timeout=PATIENCE) == (
-        "--explain\n"
-    )
+    assert run("bash", stdin=script, timeout=PATIENCE) == "--explain\n"
 
 
 def test_the_demo_tells_its_story_in_order():

@@ -2,22 +2,34 @@
 
 import json
 import re
-import subprocess
 
 import pytest
 
-from support.mcp_servers import everything_server, python_server
-from support.process import NODE_MODULES, installed, node
+from tests.support.commands import attempt
+from tests.support.mcp.servers import everything_server, python_server
+from tests.support.paths import installed, on_path
 
 REBINDING = "dns-rebinding-protection"
 
 
 def run_suite(url, folder):
     """The status of each check, by scenario."""
-    suite = installed(NODE_MODULES / "@modelcontextprotocol/conformance/dist/index.js")
-    command = [node(), suite, "server", "--url", url, "--suite", "all", "--output-dir", folder]
+    suite = installed(
+        "node-clients", "node_modules/@modelcontextprotocol/conformance/dist/index.js"
+    )
+    command = [
+        on_path("node"),
+        suite,
+        "server",
+        "--url",
+        url,
+        "--suite",
+        "all",
+        "--output-dir",
+        folder,
+    ]
     # Its exit code says only that some scenario failed, as some do without any proxy.
-    run = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    run = attempt(*command)
     results = {}
     for file in folder.glob("*/checks.json"):
         scenario = re.fullmatch(r"server-(.*)-\d{4}-\d\d-\d\dT.*", file.parent.name)[1]
@@ -33,17 +45,14 @@ def passed(checks):
 
 @pytest.mark.parametrize(
     ("start_server", "passes_alone"),
-    [(everything_server, 11), (lambda: python_server("conformance_server.py"), 23)],
+    [(everything_server, 11), (lambda: python_server("conformance_server"), 23)],
     ids=["typescript", "python"],
 )
 def test_each_scenario_ends_as_it_does_directly(start_server, passes_alone, start_proxy, tmp_path):
-    server = start_server()
-    try:
+    with start_server() as server:
         direct = run_suite(f"{server.url}/mcp", tmp_path / "direct")
         proxy = start_proxy(f"{server.url}/mcp")
         proxied = run_suite(proxy.url, tmp_path / "proxied")
-    finally:
-        server.kill()
 
     assert sum(map(passed, direct.values())) >= passes_alone
     # The one difference allowed: the proxy refuses a foreign Host even if the server would not.

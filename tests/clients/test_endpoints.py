@@ -1,22 +1,23 @@
 """Several servers behind one upstream: spreading, sessions, and losing some or all of them."""
 
 import json
-from contextlib import ExitStack
+from contextlib import closing
 
 import pytest
 
-from support.mcp_clients import SDKS, McpClient, Setup, each_setup, start_driver
-from support.mcp_servers import RestartableServer
-from support.process import wait_until
-from support.proxy import STAYS_OPEN
-from support.replicas import HeadlessService, Replica, fetch, is_in, shares
+from tests.support.dns import NameServer
+from tests.support.http import fetch
+from tests.support.mcp.clients import SDKS, McpClient, Setup, each_setup, start_driver
+from tests.support.mcp.servers import RestartableServer
+from tests.support.proxy import STAYS_OPEN
+from tests.support.replicas import Replica, is_in, shares
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture(scope="module")
 def _second_server():
-    server = RestartableServer()
-    yield server
-    server.process.kill()
+    with closing(RestartableServer()) as server:
+        yield server
 
 
 @pytest.fixture
@@ -27,36 +28,30 @@ def pair(server, _second_server):
 
 
 @pytest.fixture
-def connect_each_sdk(_drivers):
-    with ExitStack() as cleanup:
+def connect_each_sdk(_drivers, cleanup):
+    def connect(proxy, transport):
+        for sdk in set(SDKS) - set(_drivers):
+            _drivers[sdk] = start_driver(sdk)
+        clients = [McpClient(_drivers[sdk], Setup(sdk, transport), proxy.url) for sdk in SDKS]
+        for client in clients:
+            cleanup.callback(client.close)
+            client.connect()
+        return clients
 
-        def connect(proxy, transport):
-            for sdk in set(SDKS) - set(_drivers):
-                _drivers[sdk] = start_driver(sdk)
-            clients = [McpClient(_drivers[sdk], Setup(sdk, transport), proxy.url) for sdk in SDKS]
-            for client in clients:
-                cleanup.callback(client.close)
-                client.connect()
-            return clients
-
-        yield connect
+    return connect
 
 
 @pytest.fixture
-def replicas():
+def replicas(cleanup):
     """Three that share a port, as the pods of a Service do."""
-    first = Replica()
-    started = [first, Replica("127.0.0.2", first.port), Replica("127.0.0.3", first.port)]
-    yield started
-    for replica in started:
-        replica.stop()
+    first = cleanup.enter_context(Replica())
+    others = [cleanup.enter_context(Replica(f"127.0.0.{n}", first.port)) for n in (2, 3)]
+    return [first, *others]
 
 
 @pytest.fixture
-def service():
-    names = HeadlessService()
-    yield names
-    names.stop()
+def service(cleanup):
+    return cleanup.enter_context(NameServer(hosts=[]))
 
 
 def addresses(replicas):

@@ -2,22 +2,22 @@
 
 import json
 import os
-import subprocess
 
 import openai
 import pytest
 
-from support.forwarding import AT_ONCE
-from support.llm_clients import OpenAiChat
-from support.llm_formats import TEXT
-from support.mcp_clients import Setup, each_setup
-from support.process import PATIENCE, node
-from support.proxy import STAYS_OPEN
+from tests.support.commands import run
+from tests.support.llm.clients import OpenAiChat
+from tests.support.llm.formats import TEXT
+from tests.support.mcp.clients import Setup, each_setup
+from tests.support.paths import on_path
+from tests.support.proxy import AT_ONCE, STAYS_OPEN
+from tests.support.waiting import PATIENCE
 
 
 def test_openai_over_https_opens_one_models_circuit(net):
     provider = net.provider()
-    url = net.behind_tls(provider.url).url()
+    url = net.behind_tls(provider.url).dns_url()
     sidecar = net.sidecar({"llm": net.intercepted(url, breaker=STAYS_OPEN)})
     with sidecar.as_proxy():
         client = OpenAiChat(url)
@@ -55,7 +55,7 @@ def assert_one_tool_is_cut_off(sidecar, client, server, tag):
 )
 def test_mcp_over_https_opens_one_tools_circuit(net, server, setup, tag):
     # The SDK's server refuses any other name.
-    url = net.behind_tls(server.url).url("localhost") + setup.path
+    url = net.behind_tls(server.url).dns_url("localhost") + setup.path
     sidecar = net.sidecar({"tools": net.intercepted(url, breaker=AT_ONCE)})
 
     assert_one_tool_is_cut_off(sidecar, net.mcp_client(sidecar, setup, url), server, tag)
@@ -74,7 +74,7 @@ def test_the_2024_transport_works_under_an_alias(net, server, setup, tag):
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_curl_over_https_opens_one_models_circuit(net, version):
     provider = net.provider()
-    url = net.behind_tls(provider.url).url()
+    url = net.behind_tls(provider.url).dns_url()
     sidecar = net.sidecar({"llm": net.intercepted(url, breaker=AT_ONCE)})
 
     def ask(model, **fields):
@@ -106,24 +106,26 @@ FETCH = """
 
 def fetch(sidecar, *urls):
     env = {**os.environ, **sidecar.app_variables()}
-    lines = subprocess.check_output([node(), "-e", FETCH, *urls], env=env, timeout=PATIENCE)
-    return lines.decode().splitlines()
+    return run(on_path("node"), "-e", FETCH, *urls, env=env, timeout=PATIENCE).splitlines()
 
 
 def test_plain_http_in_nodes_tunnel_is_judged_call_by_call(net):
     site = net.site()
-    sidecar = net.sidecar({"api": {"url": site.url(), "breaker": AT_ONCE}})
+    sidecar = net.sidecar({"api": {"url": site.dns_url(), "breaker": AT_ONCE}})
 
-    assert fetch(sidecar, site.url() + "/fine", site.url() + "/fail") == ["200 null", "500 null"]
+    assert fetch(sidecar, site.dns_url() + "/fine", site.dns_url() + "/fail") == [
+        "200 null",
+        "500 null",
+    ]
     sidecar.wait_for_circuit("api", state="OPEN")
 
-    assert fetch(sidecar, site.url() + "/fine") == ["503 circuit_open"]
+    assert fetch(sidecar, site.dns_url() + "/fine") == ["503 circuit_open"]
     assert [request["line"] for request in site.requests] == ["GET /fine", "GET /fail"]
 
 
 def test_node_can_tunnel_a_call_by_name(net):
     site = net.site()
-    sidecar = net.sidecar({"up": {"url": site.url() + "/v1"}}, unmatched="deny")
+    sidecar = net.sidecar({"up": {"url": site.dns_url() + "/v1"}}, unmatched="deny")
 
     assert fetch(sidecar, sidecar.url + "/items") == ["200 null"]
     assert [request["line"] for request in site.requests] == ["GET /v1/items"]

@@ -5,10 +5,10 @@ import json
 import openai
 import pytest
 
-from support.envoy import Envoy
-from support.forwarding import AT_ONCE
-from support.llm_clients import OpenAiChat
-from support.llm_formats import TEXT
+from tests.support.envoy import Envoy, bootstrap, cluster
+from tests.support.llm.clients import OpenAiChat
+from tests.support.llm.formats import TEXT
+from tests.support.proxy import AT_ONCE
 
 PASSWORD, IN_URL = "s3cret@word", "s3cret%40word"
 
@@ -22,10 +22,6 @@ def through(corporate, password=IN_URL, **settings):
     return {"proxy": f"http://pod:{password}@corp.test:{corporate.port}", **settings}
 
 
-def lines(server):
-    return [request["line"] for request in server.requests]
-
-
 def assert_no_credentials(sidecar, corporate, *others):
     shown = json.dumps([sidecar.health(), *others])
     sidecar.kill()
@@ -35,15 +31,19 @@ def assert_no_credentials(sidecar, corporate, *others):
 
 def test_plain_calls_leave_in_absolute_form(net, corporate):
     site, stranger = net.site(), net.site()
-    sidecar = net.sidecar({"up": {"url": site.url()}}, egress=through(corporate))
+    sidecar = net.sidecar({"up": {"url": site.dns_url()}}, egress=through(corporate))
 
-    for url in [sidecar.url + "/by-name", site.url() + "/by-host", stranger.url() + "/unmatched"]:
+    for url in [
+        sidecar.url + "/by-name",
+        site.dns_url() + "/by-host",
+        stranger.dns_url() + "/unmatched",
+    ]:
         assert sidecar.curl(url, "--data", "sent").body == "sent"
 
-    assert lines(corporate) == [
-        f"POST {site.url()}/by-name",
-        f"POST {site.url()}/by-host",
-        f"POST {stranger.url()}/unmatched",
+    assert corporate.lines() == [
+        f"POST {site.dns_url()}/by-name",
+        f"POST {site.dns_url()}/by-host",
+        f"POST {stranger.dns_url()}/unmatched",
     ]
     assert_no_credentials(sidecar, corporate, site.requests, stranger.requests)
 
@@ -52,15 +52,15 @@ def test_plain_calls_leave_in_absolute_form(net, corporate):
 def test_https_calls_leave_in_a_tunnel(net, corporate, way):
     site = net.site(tls=True)
     describe = net.intercepted if way == "intercepted" else net.verified
-    upstream = describe(site.url("other.test" if way == "unmatched" else "api.test"))
+    upstream = describe(site.dns_url("other.test" if way == "unmatched" else "api.test"))
     sidecar = net.sidecar({"up": upstream}, egress=through(corporate))
     trust = sidecar.bundle if way == "intercepted" else net.public_ca.file
 
-    answer = sidecar.curl(sidecar.url if way == "by-name" else site.url(), trust=trust)
+    answer = sidecar.curl(sidecar.url if way == "by-name" else site.dns_url(), trust=trust)
 
     assert answer.status == 200
-    assert lines(corporate) == [f"CONNECT api.test:{site.port}"]
-    assert lines(site) == ["GET /"]
+    assert corporate.lines() == [f"CONNECT api.test:{site.port}"]
+    assert site.lines() == ["GET /"]
     assert_no_credentials(sidecar, corporate, site.requests)
 
 
@@ -70,9 +70,9 @@ def test_a_failing_egress_proxy_is_neither_bypassed_nor_quoted(net, corporate, f
     egress = through(corporate, password="s3cret-of-last-year")
     if fault == "unreachable":
         egress = {"proxy": f"http://pod:{IN_URL}@corp.test:{net.dead_port()}"}
-    sidecar = net.sidecar({"up": net.intercepted(site.url())}, egress=egress)
+    sidecar = net.sidecar({"up": net.intercepted(site.dns_url())}, egress=egress)
 
-    answer = sidecar.curl(site.url())
+    answer = sidecar.curl(site.dns_url())
 
     assert answer.status == 502
     sidecar.wait_for_circuit("up", failure_count=1)
@@ -93,11 +93,13 @@ def test_a_failing_egress_proxy_is_neither_bypassed_nor_quoted(net, corporate, f
 def test_no_proxy_hosts_are_called_directly(net, corporate, entry, direct):
     site, hosts = net.site(), ["other.test", "www.other.test", "another.test", "127.0.0.1"]
     egress = through(corporate, no_proxy=[entry])
-    sidecar = net.sidecar({"up": {"url": site.url("other.test")}}, egress=egress)
+    sidecar = net.sidecar({"up": {"url": site.dns_url("other.test")}}, egress=egress)
 
-    assert [sidecar.curl(site.url(host)).status for host in hosts] == [200] * 4
+    assert [sidecar.curl(site.dns_url(host)).status for host in hosts] == [200] * 4
 
-    assert lines(corporate) == [f"GET {site.url(host)}/" for host in hosts if host not in direct]
+    assert corporate.lines() == [
+        f"GET {site.dns_url(host)}/" for host in hosts if host not in direct
+    ]
     assert_no_credentials(sidecar, corporate, site.requests)
 
 
@@ -107,25 +109,34 @@ def test_the_sidecars_own_proxy_variables_are_ignored(net, corporate, monkeypatc
     with monkeypatch.context() as patch:
         patch.delenv("NO_PROXY")
         for name in ["HTTP_PROXY", "http_proxy", "ALL_PROXY"]:
-            patch.setenv(name, corporate.url("127.0.0.1"))
-        sidecar = net.sidecar({"up": {"url": site.url()}})
+            patch.setenv(name, corporate.url)
+        sidecar = net.sidecar({"up": {"url": site.dns_url()}})
 
-    assert sidecar.curl(site.url()).status == 200
+    assert sidecar.curl(site.dns_url()).status == 200
     assert corporate.requests == []
 
 
 def start_envoy(net, plain, tunnel):
-    envoy = Envoy(net.folder, plain, tunnel)
-    net.cleanup.callback(envoy.kill)
-    return envoy, f"http://127.0.0.1:{envoy.wait_for_port()}"
+    """It routes plain calls as a mesh does, and CONNECT as an egress gateway does."""
+    connect = [{"upgrade_type": "CONNECT", "connect_config": {}}]
+    routes = [
+        {
+            "match": {"connect_matcher": {}},
+            "route": {"cluster": "tunnel", "upgrade_configs": connect},
+        },
+        {"match": {"prefix": "/"}, "route": {"cluster": "plain"}},
+    ]
+    config = bootstrap(routes, [cluster("plain", plain), cluster("tunnel", tunnel)])
+    envoy = net.cleanup.enter_context(Envoy(net.folder, config))
+    return envoy, f"http://127.0.0.1:{envoy.port}"
 
 
 @pytest.mark.parametrize("role", ["mesh", "egress-http", "egress-https"])
 def test_app_then_fuseline_then_envoy_then_upstream(net, role):
     provider = net.provider()
     secure = net.behind_tls(provider.url)
-    envoy, envoy_url = start_envoy(net, provider.server_port, secure.port)
-    url = secure.url() if role == "egress-https" else f"http://api.test:{provider.server_port}"
+    envoy, envoy_url = start_envoy(net, provider.port, secure.port)
+    url = secure.dns_url() if role == "egress-https" else f"http://api.test:{provider.port}"
     upstream = net.intercepted(url) if role == "egress-https" else {"url": url}
     sections = {"egress": {"proxy": envoy_url}}
     if role == "mesh":
@@ -152,10 +163,10 @@ def test_app_then_fuseline_then_envoy_then_upstream(net, role):
 def test_a_trace_crosses_both_proxies(net):
     site = net.site()
     _, envoy_url = start_envoy(net, site.port, net.dead_port())
-    sidecar = net.sidecar({"up": {"url": site.url()}}, egress={"proxy": envoy_url})
+    sidecar = net.sidecar({"up": {"url": site.dns_url()}}, egress={"proxy": envoy_url})
     parent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 
-    answer = sidecar.curl(site.url(), "-H", f"traceparent: {parent}")
+    answer = sidecar.curl(site.dns_url(), "-H", f"traceparent: {parent}")
 
     assert answer.headers["server"] == "envoy"
     assert [request["traceparent"] for request in site.requests] == [parent]

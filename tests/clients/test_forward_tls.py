@@ -3,14 +3,11 @@
 import re
 import ssl
 import stat
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from support.forwarding import AT_ONCE
-from support.process import PATIENCE
-from support.proxy import BINARY, STAYS_OPEN
+from tests.support.proxy import AT_ONCE, STAYS_OPEN, fuseline
 
 UNTRUSTED = 60  # curl's exit code
 
@@ -23,18 +20,19 @@ def certificates(path):
 
 
 def make_ca(folder):
-    command = [BINARY, "ca", "--ca-dir", folder / "ca", "--trust-bundle", folder / "bundle.pem"]
-    subprocess.run(command, check=True, timeout=PATIENCE)
+    fuseline("ca", "--ca-dir", folder / "ca", "--trust-bundle", folder / "bundle.pem")
     return folder / "bundle.pem"
 
 
 def test_a_tunnel_is_opaque_by_default_and_health_says_so(net):
     site = net.site(tls=True)
-    sidecar = net.sidecar({"api": {"url": site.url(), "breaker": AT_ONCE}})
+    sidecar = net.sidecar({"api": {"url": site.dns_url(), "breaker": AT_ONCE}})
     assert "note" not in sidecar.health()["breakers"]["api"]
 
-    assert sidecar.certificate(site.url(), net.public_ca.file) == net.public_ca.server_certificate
-    assert sidecar.curl(site.url() + "/fail", trust=net.public_ca.file).status == 500
+    assert (
+        sidecar.certificate(site.dns_url(), net.public_ca.file) == net.public_ca.server_certificate
+    )
+    assert sidecar.curl(site.dns_url() + "/fail", trust=net.public_ca.file).status == 500
 
     sidecar.wait_for_circuit("api", state="CLOSED", failure_count=0, opaque_tunnels=2)
     assert "tools and models are not visible" in sidecar.health()["breakers"]["api"]["note"]
@@ -56,33 +54,35 @@ def test_connection_failures_open_an_opaque_upstreams_circuit(net):
 def test_a_tunnel_that_connects_closes_the_circuit_again(net):
     site, corporate = net.site(tls=True), net.corporate_proxy("not:given")
     breaker = {**AT_ONCE, "recovery_timeout": "50ms"}
-    egress = {"proxy": corporate.url("127.0.0.1")}
-    sidecar = net.sidecar({"api": {"url": site.url(), "breaker": breaker}}, egress=egress)
-    assert sidecar.curl(site.url()).tunnel == 502
+    egress = {"proxy": corporate.url}
+    sidecar = net.sidecar({"api": {"url": site.dns_url(), "breaker": breaker}}, egress=egress)
+    assert sidecar.curl(site.dns_url()).tunnel == 502
     sidecar.wait_for_circuit("api", state="HALF_OPEN")
 
     corporate.authorization = None
 
-    assert sidecar.curl(site.url(), trust=net.public_ca.file).status == 200
+    assert sidecar.curl(site.dns_url(), trust=net.public_ca.file).status == 200
     sidecar.wait_for_circuit("api", state="CLOSED")
 
 
 def test_without_a_ca_intercept_warns_and_stays_opaque(net):
     site = net.site(tls=True)
-    sidecar = net.sidecar({"api": net.intercepted(site.url())}, with_ca=False)
+    sidecar = net.sidecar({"api": net.intercepted(site.dns_url())}, with_ca=False)
 
-    assert sidecar.certificate(site.url(), net.public_ca.file) == net.public_ca.server_certificate
+    assert (
+        sidecar.certificate(site.dns_url(), net.public_ca.file) == net.public_ca.server_certificate
+    )
     assert "--ca-dir" in sidecar.wait_for(level="WARN")["message"]
 
 
 def test_the_ca_signs_only_for_upstreams_that_opted_in(net):
     site, other_port = net.site(tls=True), net.site(tls=True)
-    opted_in, opaque = site.url(), site.url("other.test")
+    opted_in, opaque = site.dns_url(), site.dns_url("other.test")
     sidecar = net.sidecar({"in": net.intercepted(opted_in), "out": net.verified(opaque)})
     pod_ca, real = sidecar.ca_dir / "ca.crt", net.public_ca.server_certificate
 
     assert sidecar.certificate(opted_in, pod_ca) != real
-    for url in [opaque, site.url("www.other.test"), other_port.url()]:
+    for url in [opaque, site.dns_url("www.other.test"), other_port.dns_url()]:
         assert sidecar.certificate(url, net.public_ca.file) == real
     for url, name in [(opted_in, "other.test"), (opaque, "api.test")]:
         with pytest.raises(ssl.SSLError):
@@ -91,18 +91,22 @@ def test_the_ca_signs_only_for_upstreams_that_opted_in(net):
 
 def test_a_reload_can_withdraw_interception(net):
     site = net.site(tls=True)
-    sidecar = net.sidecar({"up": net.intercepted(site.url())})
-    assert sidecar.curl(site.url()).status == 200
+    sidecar = net.sidecar({"up": net.intercepted(site.dns_url())})
+    assert sidecar.curl(site.dns_url()).status == 200
 
     sidecar.reconfigure(tls={})
 
-    assert sidecar.certificate(site.url(), net.public_ca.file) == net.public_ca.server_certificate
+    assert (
+        sidecar.certificate(site.dns_url(), net.public_ca.file) == net.public_ca.server_certificate
+    )
 
 
 @pytest.mark.parametrize("fault", ["unknown-issuer", "wrong-name"])
 def test_the_real_upstream_is_still_verified(net, fault):
     site = net.site(tls=True)
-    upstream = net.intercepted(site.url("unlisted.test" if fault == "wrong-name" else "api.test"))
+    upstream = net.intercepted(
+        site.dns_url("unlisted.test" if fault == "wrong-name" else "api.test")
+    )
     if fault == "unknown-issuer":
         del upstream["tls"]["ca_file"]
     sidecar = net.sidecar({"api": upstream})
@@ -115,9 +119,9 @@ def test_the_real_upstream_is_still_verified(net, fault):
 
 def test_an_app_without_the_bundle_is_told_of_and_harms_no_circuit(net):
     site = net.site(tls=True)
-    sidecar = net.sidecar({"api": net.intercepted(site.url())})
+    sidecar = net.sidecar({"api": net.intercepted(site.dns_url())})
 
-    assert sidecar.curl(site.url(), trust=net.public_ca.file).exit_code == UNTRUSTED
+    assert sidecar.curl(site.dns_url(), trust=net.public_ca.file).exit_code == UNTRUSTED
 
     assert "bundle" in sidecar.wait_for(level="WARN", upstream="api")["message"]
     assert sidecar.failures() == 0
@@ -139,10 +143,10 @@ def test_the_bundle_holds_the_systems_roots_and_the_ca_but_no_key(net):
 def test_one_bundle_serves_intercepted_and_untouched_hosts(net, monkeypatch):
     site = net.site(tls=True)
     monkeypatch.setenv("SSL_CERT_FILE", str(net.public_ca.file))
-    sidecar = net.sidecar({"api": {"url": site.url(), "tls": {"intercept": True}}})
+    sidecar = net.sidecar({"api": {"url": site.dns_url(), "tls": {"intercept": True}}})
 
-    assert sidecar.curl(site.url()).status == 200
-    assert sidecar.curl(site.url("other.test")).status == 200
+    assert sidecar.curl(site.dns_url()).status == 200
+    assert sidecar.curl(site.dns_url("other.test")).status == 200
 
 
 def test_trust_from_an_init_container_survives_restarts(net):
@@ -150,15 +154,15 @@ def test_trust_from_an_init_container_survives_restarts(net):
     read_at_start = make_ca(net.folder).rename(net.folder / "read-at-start.pem")
 
     for _ in range(2):
-        sidecar = net.sidecar({"api": net.intercepted(site.url())})
-        assert sidecar.curl(site.url(), trust=read_at_start).status == 200
+        sidecar = net.sidecar({"api": net.intercepted(site.dns_url())})
+        assert sidecar.curl(site.dns_url(), trust=read_at_start).status == 200
         sidecar.kill()
 
 
 def test_another_pods_ca_is_not_trusted(net):
     site = net.site(tls=True)
-    sidecar = net.sidecar({"api": net.intercepted(site.url())})
+    sidecar = net.sidecar({"api": net.intercepted(site.dns_url())})
 
-    answer = sidecar.curl(site.url(), trust=make_ca(net.folder / "another-pod"))
+    answer = sidecar.curl(site.dns_url(), trust=make_ca(net.folder / "another-pod"))
 
     assert answer.exit_code == UNTRUSTED

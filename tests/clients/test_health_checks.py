@@ -2,10 +2,11 @@
 
 import pytest
 
-from support.mcp_servers import mcp1_server
-from support.process import wait_until
-from support.proxy import STAYS_OPEN
-from support.replicas import Replica, fetch
+from tests.support.http import fetch
+from tests.support.mcp.servers import mcp1_server
+from tests.support.proxy import STAYS_OPEN
+from tests.support.replicas import Replica
+from tests.support.waiting import wait_until
 
 OFTEN = {"interval": "250ms"}
 HTTP = {**OFTEN, "path": "/healthz"}
@@ -14,10 +15,8 @@ EAGER = {"failure_threshold": 1, "recovery_timeout": "50ms", "backoff_multiplier
 
 
 @pytest.fixture
-def site():
-    replica = Replica()
-    yield replica
-    replica.stop()
+def site(cleanup):
+    return cleanup.enter_context(Replica())
 
 
 def checks(proxy, result):

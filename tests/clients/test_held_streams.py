@@ -15,12 +15,12 @@ import openai
 import pytest
 from google import genai
 
-from support import llm_formats
-from support.llm_clients import Anthropic, Gemini, OpenAiChat, OpenAiResponses
-from support.llm_formats import COMPLAINT, TEXT
-from support.llm_stand_in import Handler, StandIn
-from support.process import PATIENCE
-from support.proxy import Proxy
+from tests.support.llm import formats
+from tests.support.llm.clients import Anthropic, Gemini, OpenAiChat, OpenAiResponses
+from tests.support.llm.formats import COMPLAINT, TEXT
+from tests.support.llm.stand_in import Handler, StandIn
+from tests.support.proxy import Proxy
+from tests.support.waiting import PATIENCE
 
 HEAD_AFTER = 15
 TIMEOUT = HEAD_AFTER + PATIENCE
@@ -108,37 +108,30 @@ def calls(tmp_path_factory):
     cases = {f"{api.__name__}_{end}": (api, end) for api in APIS for end in FALLBACKS}
     models = {model: {"fallback": [FALLBACKS[end]]} for model, (_, end) in cases.items()}
     models["raw"] = {"fallback": [FALLBACKS["answers"]]}
-    primary = StandIn(Hesitant)
-    primary.has_head = has_head = {model: threading.Event() for model in models}
-    spare = StandIn()
+    has_head = {model: threading.Event() for model in models}
     # These calls fail together, and none may be refused for another's sake.
     breaker = {"failure_threshold": 1000}
     stalls_briefly = {"silent": {"timeouts": {"first_token": "300ms"}}}
-    upstreams = {
-        "up": {"url": primary.url, "breaker": breaker, "models": models},
-        "spare": {"url": spare.url, "breaker": breaker, "models": stalls_briefly},
-    }
-    proxy = Proxy(tmp_path_factory.mktemp("held"), {}, {"upstreams": upstreams})
-    try:
-        with ThreadPoolExecutor(len(models)) as pool:
+    with StandIn(Hesitant) as primary, StandIn() as spare:
+        primary.has_head = has_head
+        upstreams = {
+            "up": {"url": primary.url, "breaker": breaker, "models": models},
+            "spare": {"url": spare.url, "breaker": breaker, "models": stalls_briefly},
+        }
+        proxy = Proxy(tmp_path_factory.mktemp("held"), {}, {"upstreams": upstreams})
+        with proxy, ThreadPoolExecutor(len(models)) as pool:
             futures = {"raw": pool.submit(read_bytes, proxy.url, "raw", has_head["raw"])}
             for model, (api, end) in cases.items():
                 futures[api, end] = pool.submit(
                     read_with_sdk, api, proxy.url, model, has_head[model]
                 )
-        assert proxy.running, "the proxy exited"
         assert not primary.abandoned.is_set(), "a head was not sent ahead"
-        return futures
-    finally:
-        proxy.kill()
-        print(proxy.tail())
-        primary.stop()
-        spare.stop()
+    return futures
 
 
 def test_comments_come_first_and_then_only_the_fallbacks_stream(calls):
-    chat = llm_formats.CHAT
-    answer = chat.preamble + b"".join(map(chat.token, llm_formats.TOKENS)) + chat.ending
+    chat = formats.CHAT
+    answer = chat.preamble + b"".join(map(chat.token, formats.TOKENS)) + chat.ending
 
     body = calls["raw"].result()
 

@@ -4,46 +4,16 @@ import json
 
 import pytest
 
-from support.llm_clients import each_api, each_streaming_api
-from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.process import PATIENCE, wait_until
-from support.proxy import STAYS_OPEN
-
-
-@pytest.fixture
-def connect(api, provider, start_proxy):
-    def connect(**settings):
-        proxy = start_proxy(provider.url, **settings)
-        return proxy, api(proxy.url)
-
-    return connect
-
-
-def read(client, model):
-    return "".join(filter(None, client.stream(model)))
-
-
-def error_of(client, action):
-    with pytest.raises(client.error_type) as raised:
-        action()
-    client.assert_clean(raised.value)
-    return raised.value
-
-
-def read_until_error(client, model):
-    received = []
-    error = error_of(client, lambda: received.extend(filter(None, client.stream(model))))
-    return received, error
-
-
-def assert_failed_once(proxy, model, reason):
-    proxy.wait_for_circuit(f"up/model/{model}", failure_count=1, last_failure_reason=reason)
-    assert proxy.health()["breakers"]["up"]["failure_count"] == 0
+from tests.support.llm.clients import each_api, each_streaming_api
+from tests.support.llm.formats import COMPLAINT, TEXT, TOKENS
+from tests.support.llm.reading import assert_failed_once, error_of, read, read_until_error
+from tests.support.proxy import STAYS_OPEN
+from tests.support.waiting import PATIENCE, wait_until
 
 
 @each_api
-def test_a_large_prompt_arrives_unchanged_on_its_models_circuit(connect, api, provider):
-    proxy, client = connect()
+def test_a_large_prompt_arrives_unchanged_on_its_models_circuit(connect_llm, api, provider):
+    proxy, client = connect_llm()
     prompt = json.dumps({"model": "decoy", "text": "é" * 200_000})
 
     assert client.ask("healthy", prompt) == client.answer
@@ -56,8 +26,8 @@ def test_a_large_prompt_arrives_unchanged_on_its_models_circuit(connect, api, pr
 
 
 @each_streaming_api
-def test_a_whole_stream_is_a_success(connect):
-    proxy, client = connect()
+def test_a_whole_stream_is_a_success(connect_llm):
+    proxy, client = connect_llm()
 
     assert read(client, "healthy") == TEXT
 
@@ -66,16 +36,16 @@ def test_a_whole_stream_is_a_success(connect):
 
 
 @each_streaming_api
-def test_a_stream_that_keeps_delivering_outlasts_its_timeouts(connect):
-    proxy, client = connect(timeouts={"request": "1s"})
+def test_a_stream_that_keeps_delivering_outlasts_its_timeouts(connect_llm):
+    proxy, client = connect_llm(timeouts={"request": "1s"})
 
     assert read(client, "slow") == TEXT
     assert proxy.failures() == 0
 
 
 @each_api
-def test_an_open_circuit_raises_without_a_retry_and_spares_other_models(connect, provider):
-    proxy, client = connect(breaker={**STAYS_OPEN, "failure_threshold": 1})
+def test_an_open_circuit_raises_without_a_retry_and_spares_other_models(connect_llm, provider):
+    proxy, client = connect_llm(breaker={**STAYS_OPEN, "failure_threshold": 1})
     assert COMPLAINT in str(error_of(client, lambda: client.ask("broken")))
     proxy.wait_for_circuit("up/model/broken", state="OPEN")
 
@@ -89,8 +59,8 @@ def test_an_open_circuit_raises_without_a_retry_and_spares_other_models(connect,
 
 
 @each_api
-def test_a_refusal_is_not_retried_though_an_early_probe_is_near(connect):
-    proxy, client = connect(breaker={"failure_threshold": 1})
+def test_a_refusal_is_not_retried_though_an_early_probe_is_near(connect_llm):
+    proxy, client = connect_llm(breaker={"failure_threshold": 1})
 
     def is_refused():
         return client.status(error_of(client, lambda: client.ask("broken"))) == 503
@@ -102,8 +72,8 @@ def test_a_refusal_is_not_retried_though_an_early_probe_is_near(connect):
 
 
 @each_streaming_api
-def test_broken_streams_open_the_circuit_for_the_next_stream(connect):
-    proxy, client = connect(breaker={**STAYS_OPEN, "failure_threshold": 1})
+def test_broken_streams_open_the_circuit_for_the_next_stream(connect_llm):
+    proxy, client = connect_llm(breaker={**STAYS_OPEN, "failure_threshold": 1})
     read_until_error(client, "truncated")
     proxy.wait_for_circuit("up/model/truncated", state="OPEN")
 
@@ -114,8 +84,8 @@ def test_broken_streams_open_the_circuit_for_the_next_stream(connect):
 
 
 @each_api
-def test_a_timeout_raises_without_a_retry(connect, provider):
-    proxy, client = connect(timeouts={"request": "300ms"})
+def test_a_timeout_raises_without_a_retry(connect_llm, provider):
+    proxy, client = connect_llm(timeouts={"request": "300ms"})
 
     error = error_of(client, lambda: client.ask("silent"))
 
@@ -131,8 +101,8 @@ def test_a_timeout_raises_without_a_retry(connect, provider):
     [("silent", "first_token", 0), ("stalled", "idle", 1)],
     ids=["first_token", "idle"],
 )
-def test_a_stalled_stream_raises_despite_keep_alives(connect, provider, model, timeout, tokens):
-    proxy, client = connect(models={model: {"timeouts": {timeout: "400ms"}}})
+def test_a_stalled_stream_raises_despite_keep_alives(connect_llm, provider, model, timeout, tokens):
+    proxy, client = connect_llm(models={model: {"timeouts": {timeout: "400ms"}}})
 
     received, _ = read_until_error(client, model)
 
@@ -144,9 +114,9 @@ def test_a_stalled_stream_raises_despite_keep_alives(connect, provider, model, t
 
 
 @each_streaming_api
-def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider):
+def test_a_truncated_stream_raises_though_it_ends_cleanly(connect_llm, api, provider):
     assert read(api(provider.url), "truncated") == TOKENS[0], "alone, the SDK notices nothing"
-    proxy, client = connect()
+    proxy, client = connect_llm()
 
     received, _ = read_until_error(client, "truncated")
 
@@ -156,8 +126,8 @@ def test_a_truncated_stream_raises_though_it_ends_cleanly(connect, api, provider
 
 
 @each_streaming_api
-def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
-    proxy, client = connect()
+def test_a_connection_dropped_inside_an_event_raises_cleanly(connect_llm):
+    proxy, client = connect_llm()
 
     received, _ = read_until_error(client, "dropped")
 
@@ -166,8 +136,8 @@ def test_a_connection_dropped_inside_an_event_raises_cleanly(connect):
 
 
 @each_streaming_api
-def test_the_providers_error_event_reaches_the_caller_and_counts(connect):
-    proxy, client = connect()
+def test_the_providers_error_event_reaches_the_caller_and_counts(connect_llm):
+    proxy, client = connect_llm()
 
     received, error = read_until_error(client, "overloaded")
 

@@ -2,9 +2,9 @@
 
 import math
 
-from support.mcp_clients import each_setup
-from support.process import wait_until
-from support.proxy import STAYS_OPEN
+from tests.support.mcp.clients import each_setup
+from tests.support.proxy import STAYS_OPEN
+from tests.support.waiting import wait_until
 
 FLAKY = "up/tool/flaky"
 AT_ONCE = {"failure_threshold": 1}

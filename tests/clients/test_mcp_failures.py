@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.mcp_clients import each_setup
+from tests.support.mcp.clients import each_setup
 
 INTERNAL_ERROR = -32603
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from support.mcp_clients import Setup, each_setup
-from support.mcp_servers import everything_server
-from support.process import wait_until
+from tests.support.mcp.clients import Setup, each_setup
+from tests.support.mcp.servers import everything_server
+from tests.support.waiting import wait_until
 
 ONE_SECOND = {"timeouts": {"request": "1s"}}
 

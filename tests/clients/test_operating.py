@@ -10,9 +10,12 @@ from contextlib import suppress
 
 import pytest
 
-from support.operating import Operated, fuseline, request
-from support.process import PATIENCE, Process, wait_until
-from support.proxy import BINARY
+from tests.support.http import fetch
+from tests.support.operating import Operated
+from tests.support.paths import BINARY
+from tests.support.process import Process
+from tests.support.proxy import fuseline
+from tests.support.waiting import PATIENCE, wait_until
 
 LOOKUP = "up/tool/lookup"
 REFUSED = -32001
@@ -175,17 +178,17 @@ def test_a_wrong_name_suggests_the_nearest(proxy, name):
 )
 def test_a_refused_action_changes_nothing(proxy, method, action, headers, status):
     path = f"/circuits/{LOOKUP}/{action}"
-    assert request(proxy.admin_port, method, path, headers=headers)[0] == status
+    assert fetch(proxy.status_url + path, method, headers=headers).status == status
     assert proxy.call("lookup") is None
 
 
 def test_only_the_admin_listener_takes_control(net):
     proxy = Operated(net, "--status-listen", "127.0.0.1:0")
     for port in proxy.port_of("status"), proxy.port:
-        assert request(port, "POST", "/circuits/up/open")[0] in (404, 405)
+        assert fetch(f"http://127.0.0.1:{port}/circuits/up/open", "POST").status in (404, 405)
     assert proxy.call("lookup") is None
     own = {"origin": f"http://{proxy.admin}"}
-    assert request(proxy.admin_port, "POST", "/circuits/up/open", headers=own)[0] == 200
+    assert fetch(f"{proxy.status_url}/circuits/up/open", "POST", headers=own).status == 200
     assert proxy.call("lookup") == REFUSED
 
 

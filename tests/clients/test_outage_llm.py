@@ -1,41 +1,31 @@
 """The LLM SDKs get an answer through an outage, and their own error types from a limit."""
 
-import os
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import openai
 import pytest
 
-from support.llm_clients import (
+from tests.support.llm.clients import (
     OpenAiChat,
     OpenAiEmbeddings,
     each_api,
     each_streaming_api,
     messages,
 )
-from support.llm_formats import COMPLAINT, TEXT, TOKENS
-from support.mcp_servers import Server
-from support.process import SUITE, wait_until
-from support.proxy import STAYS_OPEN
+from tests.support.llm.formats import COMPLAINT, TEXT, TOKENS
+from tests.support.llm.reading import error_of
+from tests.support.mcp.servers import python_server
+from tests.support.proxy import STAYS_OPEN
+from tests.support.waiting import wait_until
 
 # Whatever could break JSON, an event or a line.
 APOLOGY = 'Désolé: "away" \\ back soon.\n\ndata: [DONE]'
 
 
 @pytest.fixture
-def start_primary():
-    started = []
-
-    def start(port=0):
-        env = {**os.environ, "PYTHONPATH": str(SUITE)}
-        started.append(Server(sys.executable, SUITE / "servers/llm_server.py", str(port), env=env))
-        return started[-1]
-
-    yield start
-    for server in started:
-        server.kill()
+def start_primary(cleanup):
+    return lambda port=0: cleanup.enter_context(python_server("llm_server", port))
 
 
 def without_retries(client):
@@ -43,13 +33,6 @@ def without_retries(client):
     if hasattr(client.client, "max_retries"):
         client.client.max_retries = 0
     return client
-
-
-def error_of(client, action):
-    with pytest.raises(client.error_type) as raised:
-        action()
-    client.assert_clean(raised.value)
-    return raised.value
 
 
 @pytest.mark.parametrize("threshold", [2, 1000], ids=["circuit_opens", "circuit_stays_closed"])

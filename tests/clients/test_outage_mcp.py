@@ -1,7 +1,7 @@
 """The MCP SDKs read a fallback as a tool's result, and a limit as a JSON-RPC error."""
 
-from support.mcp_clients import each_setup
-from support.proxy import STAYS_OPEN
+from tests.support.mcp.clients import each_setup
+from tests.support.proxy import STAYS_OPEN
 
 APOLOGY = 'Désolé: "away".\n\nAnswer without it.'
 ONE_A_MINUTE = {"requests": 1, "per": "1m"}

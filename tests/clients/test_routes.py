@@ -6,25 +6,18 @@ The upstream fails every request, because `/health` lists a route's circuit only
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from urllib.error import HTTPError
-from urllib.request import Request, urlopen
 
 import pytest
 from openai.lib.azure import _deployments_endpoints as AZURE_DEPLOYMENT_ROUTES
 
-from support.cloud_clients import (
-    LOCATION,
-    PROJECT,
-    AnthropicBedrock,
-    AnthropicVertex,
-    no_aws_profile,  # noqa: F401
-)
-from support.llm_clients import messages
-from support.llm_formats import COMPLAINT
-from support.llm_stand_in import Handler, StandIn
-from support.process import PATIENCE, wait_until
-from support.route_kinds import inference_routes, is_side_traffic
-from support.sdk_routes import READERS, post_routes
+from tests.support.http import fetch
+from tests.support.llm.clients import messages
+from tests.support.llm.cloud_clients import LOCATION, PROJECT, AnthropicBedrock, AnthropicVertex
+from tests.support.llm.formats import COMPLAINT
+from tests.support.llm.route_kinds import inference_routes, is_side_traffic
+from tests.support.llm.sdk_routes import READERS, post_routes
+from tests.support.llm.stand_in import Handler, StandIn
+from tests.support.waiting import wait_until
 
 MODEL = "model-1.5"
 ID = "id_7Qx2"
@@ -36,15 +29,13 @@ FORMS = ("/transcriptions", "/translations", "/edits", "/variations", "/videos",
 
 class Failing(Handler):
     def do_POST(self):
-        self.rfile.read(int(self.headers["content-length"]))
-        self.reply(500, {"error": {"message": COMPLAINT}})
+        self.read_body()
+        self.respond(500, {"error": {"message": COMPLAINT}})
 
 
 @pytest.fixture
-def provider():
-    stand_in = StandIn(Failing)
-    yield stand_in
-    stand_in.stop()
+def provider(cleanup):
+    return cleanup.enter_context(StandIn(Failing))
 
 
 def under(prefix):
@@ -123,10 +114,7 @@ def post(proxy, path):
         content_type, body = as_form(document)
     else:
         content_type, body = "application/json", json.dumps(document)
-    request = Request(proxy.url + path, body.encode(), {"content-type": content_type})
-    with pytest.raises(HTTPError, match="500") as raised:
-        urlopen(request, timeout=PATIENCE)
-    raised.value.close()
+    assert fetch(proxy.url + path, "POST", body, {"content-type": content_type}).status == 500
 
 
 def circuits_that_fail(proxy, action, *arguments):

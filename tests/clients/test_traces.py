@@ -9,9 +9,9 @@ from opentelemetry.proto.collector.trace.v1 import trace_service_pb2 as service
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2_grpc as stubs
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
-from support.operating import Operated
-from support.peers import Peer, Recording
-from support.process import PATIENCE, wait_until
+from tests.support.operating import Operated
+from tests.support.servers import Peer, Recording
+from tests.support.waiting import PATIENCE, wait_until
 
 TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
 each_protocol = pytest.mark.parametrize("protocol", ["http/protobuf", "grpc"])
@@ -50,9 +50,7 @@ class Collector(stubs.TraceServiceServicer):
                 take(export, self.server.requests[-1])
                 self.reply(200)
 
-        server = Peer(Handler)
-        net.cleanup.callback(server.stop)
-        return server.port
+        return net.cleanup.enter_context(Peer(Handler)).port
 
     def _take(self, export, headers):
         self.headers.append(headers)

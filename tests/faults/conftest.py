@@ -1,20 +1,16 @@
+"""A proxy under a memory cap, and servers on the test's own event loop."""
+
 import asyncio
-from contextlib import ExitStack
 
 import pytest
 
-pytest.register_assert_rewrite("support", "bench", "calls", "storm", "pair")
-
-from bench import Bench  # noqa: E402
-from pair import Pair  # noqa: E402
-
-from support.environment import clean_environment  # noqa: E402, F401
+from tests.support.faults.bench import Bench
+from tests.support.faults.pair import Pair
 
 
 @pytest.fixture
-def bench(tmp_path):
-    with asyncio.Runner() as runner, ExitStack() as cleanup:
-        yield Bench(tmp_path, runner, cleanup)
+def bench(tmp_path, cleanup):
+    return Bench(tmp_path, cleanup.enter_context(asyncio.Runner()), cleanup)
 
 
 @pytest.fixture

@@ -4,12 +4,10 @@ import asyncio
 import os
 import time
 
-from bench import MIB
-from calls import VOLLEYS
-from storm import STREAMS_EACH, Storm
-from wire import until
-
-from support.process import PATIENCE
+from tests.support.faults.bench import MIB
+from tests.support.faults.calls import VOLLEYS
+from tests.support.faults.storm import STREAMS_EACH, Storm
+from tests.support.waiting import PATIENCE, until
 
 SEED = int(os.environ.get("SOAK_SEED") or 7470)
 SECONDS = float(os.environ.get("SOAK_SECONDS") or 0)

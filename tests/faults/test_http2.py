@@ -5,17 +5,18 @@ import socket
 import struct
 from contextlib import closing, suppress
 
-import network
 import pytest
-from calls import OK, Call
 from h2 import events
 from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.settings import SettingCodes
-from link import GOAWAY, WINDOW_UPDATE, Link, Stream, frame
-from wire import Wire, chunk, framed, head, until
 
-from support.process import PATIENCE
+from tests.support.faults import network
+from tests.support.faults.calls import OK, Call
+from tests.support.faults.link import GOAWAY, WINDOW_UPDATE, Link, Stream, frame
+from tests.support.faults.wire import Wire
+from tests.support.framing import chunk, framed, head
+from tests.support.waiting import PATIENCE, until
 
 SIZE = 500_000
 HOST = {"host": "localhost"}

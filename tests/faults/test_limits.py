@@ -6,10 +6,11 @@ import os
 from contextlib import closing
 
 import pytest
-from bench import KIB, MIB
-from calls import OK, encode, event
-from link import Link, Stream
-from pair import (
+
+from tests.support.faults.bench import KIB, MIB
+from tests.support.faults.calls import OK, encode, event
+from tests.support.faults.link import Link, Stream
+from tests.support.faults.pair import (
     ALMOST,
     EITHER,
     FAILURE,
@@ -24,9 +25,9 @@ from pair import (
     tool_call,
     with_member,
 )
-from wire import EVENTS, JSON, Wire, head, until
-
-from support.process import PATIENCE, wait_until
+from tests.support.faults.wire import Wire
+from tests.support.framing import EVENTS, JSON, head
+from tests.support.waiting import PATIENCE, until, wait_until
 
 UNINSPECTED, BUFFERED = "fuseline_uninspected_total", "fuseline_buffered_bytes"
 

@@ -3,10 +3,10 @@
 import json
 
 import pytest
-from bench import MIB
-from pair import RESULT, post, tool_call
 
-from support.process import wait_until
+from tests.support.faults.bench import MIB
+from tests.support.faults.pair import RESULT, post, tool_call
+from tests.support.waiting import wait_until
 
 
 def sized(text, size):

@@ -4,9 +4,9 @@ import asyncio
 import resource
 from concurrent.futures import ThreadPoolExecutor
 
-from bench import KIB, MIB
-from calls import encode
-from pair import (
+from tests.support.faults.bench import KIB, MIB
+from tests.support.faults.calls import encode
+from tests.support.faults.pair import (
     ALMOST,
     EITHER,
     FAILURE,
@@ -19,9 +19,9 @@ from pair import (
     response,
     tool_call,
 )
-from wire import Wire, head, until
-
-from support.process import PATIENCE
+from tests.support.faults.wire import Wire
+from tests.support.framing import head
+from tests.support.waiting import PATIENCE, until
 
 CACHED = "fuseline_cached_bytes"
 BROKEN = head("HTTP/1.1 500 Internal Server Error", {"content-length": 0})

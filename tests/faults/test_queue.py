@@ -4,11 +4,12 @@ import asyncio
 from contextlib import ExitStack, closing
 
 import pytest
-from calls import OK
-from pair import HOST
-from wire import Wire, head, until
 
-from support.process import PATIENCE
+from tests.support.faults.calls import OK
+from tests.support.faults.pair import HOST
+from tests.support.faults.wire import Wire
+from tests.support.framing import head
+from tests.support.waiting import PATIENCE, until
 
 QUEUE = 8
 ANSWER = head(OK, {"content-length": 0})

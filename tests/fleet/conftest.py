@@ -1,18 +1,13 @@
-from contextlib import ExitStack
+"""The fleet's rig, and the figures that its tests print."""
 
 import pytest
 
-pytest.register_assert_rewrite("support", "rig")
-
-from rig import Rig  # noqa: E402
-
-from support.environment import clean_environment  # noqa: E402, F401
+from tests.support.fleet.rig import Rig
 
 
 @pytest.fixture
-def rig(tmp_path):
-    with ExitStack() as cleanup:
-        yield Rig(tmp_path, cleanup)
+def rig(tmp_path, cleanup):
+    return Rig(tmp_path, cleanup)
 
 
 @pytest.fixture

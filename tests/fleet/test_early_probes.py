@@ -2,17 +2,17 @@
 
 import json
 import socket
-import threading
 import time
 import uuid
 from collections import Counter
 from contextlib import contextmanager, suppress
 
 import pytest
-from rig import exchange, wait_for_all
 
-from support.peers import Peer, Recording
-from support.process import wait_until
+from tests.support.fleet.pod import wait_for_all
+from tests.support.http import JSON_CONTENT, exchange
+from tests.support.servers import Peer, Recording
+from tests.support.waiting import wait_until
 
 PODS, THRESHOLD = 5, 5
 CHAT, CIRCUIT = "/up/v1/chat/completions", "up/model/big"
@@ -36,18 +36,10 @@ class Chat(Recording):
         status, answer = 200, {"choices": [{"message": message, "finish_reason": "stop"}]}
         if self.server.is_failing or prompt.startswith(BAD):
             status, answer = 500, {"error": {"message": "Something went wrong"}}
-        body = json.dumps(answer).encode()
-        self.send_response(status)
-        self.send_header("content-type", "application/json")
-        self.send_header("content-length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
+        self.reply_json(status, answer)
 
 
 class Provider(Peer):
-    request_queue_size = 128
-    allow_reuse_address = True
-
     def __init__(self):
         self.is_failing = False
         self.arrivals = []
@@ -76,14 +68,14 @@ def restart(provider):
         yield
     finally:
         provider.server_activate()
-        threading.Thread(target=provider.serve_forever, args=[0.005], daemon=True).start()
+        provider.serve()
 
 
 def chat(connection, path, prompt=None):
     """With no prompt, the request is unlike any other."""
     messages = [{"role": "user", "content": prompt or uuid.uuid4().hex}]
     body = json.dumps({"model": "big", "messages": messages})
-    return exchange(connection, path, "POST", {"content-type": "application/json"}, body)
+    return exchange(connection, path, "POST", body, JSON_CONTENT)
 
 
 def ask(pod, prompt=None):
@@ -92,10 +84,8 @@ def ask(pod, prompt=None):
 
 
 @pytest.fixture
-def provider(rig):
-    provider = Provider()
-    rig.cleanup.callback(provider.stop)
-    return provider
+def provider(cleanup):
+    return cleanup.enter_context(Provider())
 
 
 @pytest.fixture
@@ -104,7 +94,7 @@ def redis(rig):
 
 
 def start(rig, provider, redis, count=PODS):
-    return rig.pods({"up": {"url": provider.url("127.0.0.1"), "protocol": "openai"}}, redis, count)
+    return rig.pods({"up": {"url": provider.url, "protocol": "openai"}}, redis, count)
 
 
 def wait_until_all_refuse(pods):

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
-from rig import REDIS_CIRCUIT, statuses, wait_for_all
 
-from support.peers import Peer, relay_to
-from support.process import wait_until
+from tests.support.fleet.load import statuses
+from tests.support.fleet.pod import REDIS_CIRCUIT, wait_for_all
+from tests.support.peers import relay_to
+from tests.support.servers import Peer
+from tests.support.waiting import wait_until
 
 PODS, LIMIT = 3, 20
 CALLERS_EACH = 5
@@ -126,8 +128,7 @@ def test_a_restart_that_loses_everything(rig, figure):
 def test_a_replica_is_away_until_the_address_leads_to_a_primary(rig, figure, cure):
     old, new = rig.redis().start(), rig.redis()
     # As a Service does, it leaves connections where they are when it is pointed elsewhere.
-    service = Peer(relay_to(old.port))
-    rig.cleanup.callback(service.stop)
+    service = rig.cleanup.enter_context(Peer(relay_to(old.port)))
     pods = start(rig, rig.upstream(), SimpleNamespace(port=service.port, process=old.process))
 
     with rig.load(pods * CALLERS_EACH, "/up/work", 0.04) as load:

@@ -2,9 +2,9 @@
 
 import time
 
-from rig import statuses, wait_for_all
-
-from support.process import wait_until
+from tests.support.fleet.load import statuses
+from tests.support.fleet.pod import wait_for_all
+from tests.support.waiting import wait_until
 
 RECORDS = 100
 # A pod reads the list every 8 to 12 s, so this window holds one reading by each.

@@ -7,9 +7,10 @@ import time
 from datetime import datetime
 
 import pytest
-from rig import statuses, wait_for_all
 
-from support.process import wait_until
+from tests.support.fleet.load import statuses
+from tests.support.fleet.pod import wait_for_all
+from tests.support.waiting import wait_until
 
 THRESHOLD = 5
 # Writing the wait turns early probes off, so an open circuit refuses every request.

@@ -1,14 +1,11 @@
 """An agent reads that a tool's circuit is open, turns to another tool, and finishes its run."""
 
-import subprocess
-from pathlib import Path
-
 import pytest
-from scripted_model import ECHOED, FINAL_ANSWER, REFUSAL
 
-from support.process import TOOLS
+from tests.support.commands import attempt
+from tests.support.llm.scripted_model import ECHOED, FINAL_ANSWER, REFUSAL
+from tests.support.paths import PROGRAMS, installed
 
-PYTHON = TOOLS / "python-frameworks/bin/python"
 FAILURE_THRESHOLD = 5
 # A framework takes many seconds to import on a busy machine.
 RUN_LIMIT = 90
@@ -25,12 +22,9 @@ ENVIRONMENT = {
 
 
 def run_agent(framework, proxy, model):
-    assert PYTHON.exists(), f"{PYTHON} is missing: run scripts/tool python-frameworks"
-    script = Path(__file__).parent / f"agent_runs/with_{framework}.py"
-    command = [PYTHON, script, f"{proxy.url}/mcp", f"{model.url('127.0.0.1')}/v1"]
-    return subprocess.run(
-        command, env=ENVIRONMENT, capture_output=True, text=True, timeout=RUN_LIMIT
-    )
+    python = installed("python-frameworks", "bin/python")
+    command = [python, PROGRAMS / f"agents/with_{framework}.py", f"{proxy.url}/mcp"]
+    return attempt(*command, f"{model.url}/v1", env=ENVIRONMENT, timeout=RUN_LIMIT)
 
 
 @pytest.mark.parametrize("framework", ["langchain", "openai_agents", "pydantic_ai"])
@@ -43,7 +37,7 @@ def test_a_run_outlives_an_open_circuit(framework, server, proxy, model):
     assert ["timed out" in result for result in timeouts] == [True] * FAILURE_THRESHOLD
     assert REFUSAL in refusal
     assert ECHOED in echo
-    assert len(server.records(started=model.tag)) == FAILURE_THRESHOLD
+    assert len(server.process.records(started=model.tag)) == FAILURE_THRESHOLD
     proxy.wait_for_circuit("up/tool/hang", state="OPEN")
     proxy.wait_for_circuit("up/tool/echo", state="CLOSED", call_count=1)
     proxy.wait_for_circuit("up", state="CLOSED")

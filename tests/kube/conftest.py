@@ -1,31 +1,8 @@
-import os
-from contextlib import ExitStack
+"""The two ways in which a pod gets its sidecar."""
 
 import pytest
 
-pytest.register_assert_rewrite("kube", "support")
-
-from kube.ways import Ways  # noqa: E402
-from support.process import TOOLS  # noqa: E402
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _no_ambient_cluster():
-    """No command may reach the developer's own cluster, or take their settings."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in list(os.environ):
-            if name.upper().endswith("_PROXY") or name.startswith(("FUSELINE_", "HELM_", "KUBE")):
-                patch.delenv(name)
-        patch.setenv("NO_PROXY", "*")
-        patch.setenv("KUBECONFIG", os.devnull)
-        patch.setenv("PATH", str(TOOLS / "bin"), prepend=os.pathsep)
-        yield
-
-
-@pytest.fixture
-def cleanup():
-    with ExitStack() as stack:
-        yield stack
+from tests.support.kube.ways import Ways
 
 
 @pytest.fixture(scope="module")

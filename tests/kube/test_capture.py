@@ -4,7 +4,8 @@ import ssl
 
 import pytest
 
-from kube.charts import (
+from tests.support.commands import run
+from tests.support.kube.charts import (
     CLASSIC,
     FULL_SIDECAR,
     HELMS,
@@ -16,11 +17,10 @@ from kube.charts import (
     new_pod,
     one,
     render,
-    run,
     sidecar_of,
 )
-from kube.containers import Sidecar, command, mount
-from kube.ways import RefusedError
+from tests.support.kube.containers import Sidecar, command, mount
+from tests.support.kube.ways import RefusedError
 
 MODES = ["none", "env", "transparent"]
 REDIRECT = "fuseline-redirect"

@@ -1,17 +1,19 @@
+"""The charts render valid, restricted objects, and refuse values that cannot work."""
+
 import json
 import tomllib
 
 import pytest
 import yaml
 
-from kube.charts import (
+from tests.support.commands import CommandError, run
+from tests.support.kube.charts import (
     CHART,
     CLASSIC,
     FULL_SIDECAR,
     HELMS,
     LIBRARY,
     NATIVE,
-    CommandError,
     assert_restricted,
     assert_valid,
     every,
@@ -19,11 +21,9 @@ from kube.charts import (
     new_pod,
     one,
     render,
-    run,
 )
-from kube.containers import command, mount
-from support.process import ROOT
-from support.proxy import BINARY
+from tests.support.kube.containers import command, mount
+from tests.support.paths import BINARY, ROOT
 
 CERT_MANAGER = {"certificate": {"certManager": {"enabled": True}}}
 FULL = {

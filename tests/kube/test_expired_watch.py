@@ -2,10 +2,10 @@
 
 import json
 
-from kube.charts import one, render
-from kube.containers import Sidecar, mount
-from kube.servers import FakeApi
-from support.process import wait_until
+from tests.support.kube.charts import one, render
+from tests.support.kube.containers import Sidecar, mount
+from tests.support.kube.servers import FakeApi
+from tests.support.waiting import wait_until
 
 
 def config(upstream):

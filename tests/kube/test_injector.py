@@ -2,12 +2,12 @@
 
 import pytest
 
-from kube.charts import (
+from tests.support.commands import CommandError, run
+from tests.support.kube.charts import (
     CLASSIC,
     FULL_SIDECAR,
     HELMS,
     NATIVE,
-    CommandError,
     assert_restricted,
     assert_valid,
     containers,
@@ -17,12 +17,11 @@ from kube.charts import (
     new_pod,
     one,
     render,
-    run,
     sidecar_of,
 )
-from kube.containers import Injector, Sidecar, command, mount, sidecar_command
-from support.process import wait_until
-from support.proxy import BINARY
+from tests.support.kube.containers import Injector, Sidecar, command, mount, sidecar_command
+from tests.support.paths import BINARY
+from tests.support.waiting import wait_until
 
 URL = {"name": "FUSELINE_URL", "value": "http://127.0.0.1:7470"}
 each_kind = pytest.mark.parametrize("version", [NATIVE, CLASSIC], ids=["native", "classic"])
@@ -31,9 +30,7 @@ each_kind = pytest.mark.parametrize("version", [NATIVE, CLASSIC], ids=["native",
 @pytest.fixture
 def start(tmp_path, cleanup):
     def start(values=None, version=NATIVE):
-        injector = Injector(render(values, version), tmp_path)
-        cleanup.callback(injector.kill)
-        return injector
+        return cleanup.enter_context(Injector(render(values, version), tmp_path))
 
     return start
 
@@ -41,9 +38,8 @@ def start(tmp_path, cleanup):
 @pytest.fixture(scope="module")
 def injector(tmp_path_factory):
     values = {"injector": {"excludedNamespaces": ["vault"]}, "sidecar": {"secrets": ["keys"]}}
-    injector = Injector(render(values), tmp_path_factory.mktemp("injector"))
-    yield injector
-    injector.kill()
+    with Injector(render(values), tmp_path_factory.mktemp("injector")) as injector:
+        yield injector
 
 
 def annotated(annotations):
@@ -233,8 +229,8 @@ def test_a_guaranteed_pod_is_warned_unless_it_stays_so(injector):
 
 @pytest.mark.parametrize("body", ["", "{", "{}", '{"request": 7}'])
 def test_what_is_not_a_review_gets_400(injector, body):
-    assert injector.request("POST", "/mutate", body)[0] == 400
-    assert injector.request("GET", "/healthz")[0] == 200
+    assert injector.request("POST", "/mutate", body).status == 400
+    assert injector.request("GET", "/healthz").status == 200
 
 
 def test_a_changed_template_is_taken_up(start, tmp_path):

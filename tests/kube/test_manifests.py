@@ -1,9 +1,11 @@
+"""The plain manifests are what the charts render, and work as they stand."""
+
 import sys
 
-from kube.charts import assert_restricted, assert_valid, one, parse, run
-from kube.containers import mount
-from support.process import ROOT
-from support.proxy import BINARY
+from tests.support.commands import run
+from tests.support.kube.charts import assert_restricted, assert_valid, one, parse
+from tests.support.kube.containers import mount
+from tests.support.paths import BINARY, ROOT
 
 MANIFESTS = ROOT / "manifests"
 

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from kube.charts import new_pod, one, render, sidecar_of
-from kube.containers import Sidecar, mount
+from tests.support.kube.charts import new_pod, one, render, sidecar_of
+from tests.support.kube.containers import Sidecar, mount
 
 
 def variables(container):

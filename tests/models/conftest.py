@@ -1,15 +1,12 @@
+"""The model servers, which start once, and a proxy in front of one."""
+
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
 
-pytest.register_assert_rewrite("support", "callers")
-
-from model_servers import LlamaCpp, LlamaCppRouter, Ollama  # noqa: E402
-
-from support.environment import clean_environment  # noqa: E402, F401
-from support.proxy import Proxy  # noqa: E402
+from tests.support.models.servers import LlamaCpp, LlamaCppRouter, Ollama
 
 
 @pytest.fixture(scope="session")
@@ -31,16 +28,12 @@ def _servers():
 
 @pytest.fixture
 def server(_servers, kind):
+    """In this suite, a model server and not the MCP one."""
     _servers[kind].ensure_running()
     return _servers[kind]
 
 
 @pytest.fixture
-def proxy(server, tmp_path):
+def proxy(server, start_proxy):
     """Every setting is the built-in one."""
-    proxy = Proxy(tmp_path, {"url": server.url}, {})
-    yield proxy
-    survived = proxy.running
-    proxy.kill()
-    print(proxy.tail())
-    assert survived, "the proxy exited"
+    return start_proxy(server.url)

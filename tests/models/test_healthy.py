@@ -1,14 +1,20 @@
 """Each API of each server gives the same answer through the proxy as it gives directly."""
 
 import pytest
-from callers import CIRCUIT
-from model_servers import ANSWER_TOKENS, MODEL
 
-from support import llm_clients
-from support.llm_clients import OllamaChat, OllamaGenerate, OpenAiChat, OpenAiResponses, messages
+from tests.support.llm import clients
+from tests.support.llm.clients import (
+    OllamaChat,
+    OllamaGenerate,
+    OpenAiChat,
+    OpenAiResponses,
+    messages,
+)
+from tests.support.models.callers import CIRCUIT
+from tests.support.models.servers import ANSWER_TOKENS, MODEL
 
 
-class Anthropic(llm_clients.Anthropic):
+class Anthropic(clients.Anthropic):
     """This API requires a limit, which overrides the server's short one."""
 
     def ask(self, model):

@@ -3,10 +3,16 @@
 import ollama
 import openai
 import pytest
-from callers import PAST_THE_THRESHOLD, assert_answers, chat, ollama_client, openai_client
-from model_servers import CONTEXT, MODEL
 
-from support.llm_clients import messages
+from tests.support.llm.clients import messages
+from tests.support.models.callers import (
+    PAST_THE_THRESHOLD,
+    assert_answers,
+    chat,
+    ollama_client,
+    openai_client,
+)
+from tests.support.models.servers import CONTEXT, MODEL
 
 TOO_LONG = " word" * (CONTEXT + 50)
 BAD_SCHEMA = {"type": "nonsense"}

@@ -6,9 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import openai
 import pytest
-from callers import CIRCUIT, PAST_THE_THRESHOLD, answers, assert_answers, chat, openai_client
 
-from support.process import wait_until
+from tests.support.models.callers import (
+    CIRCUIT,
+    PAST_THE_THRESHOLD,
+    answers,
+    assert_answers,
+    chat,
+    openai_client,
+)
+from tests.support.waiting import wait_until
 
 each_server = pytest.mark.parametrize("kind", ["ollama", "llama.cpp"])
 

@@ -3,18 +3,18 @@
 import json
 import math
 import re
-import socket
-from contextlib import ExitStack
-from urllib.error import HTTPError
 from urllib.parse import urlencode
-from urllib.request import Request, urlopen
 
 import pytest
 
-from support.llm_stand_in import StandIn
-from support.peers import Peer, Recording
-from support.process import PATIENCE, ROOT, Process, wait_until
-from support.proxy import Proxy
+from tests.support.http import get_text, post_json
+from tests.support.llm.stand_in import StandIn
+from tests.support.mcp.json_rpc import RpcHandler, internal_error, post_call
+from tests.support.paths import ROOT, on_path
+from tests.support.process import Process
+from tests.support.proxy import Proxy
+from tests.support.servers import Peer
+from tests.support.waiting import wait_until
 
 FILES = ROOT / "charts/fuseline/files"
 DASHBOARD = json.loads((FILES / "dashboard.json").read_text())
@@ -27,42 +27,22 @@ MODELS = {
 }
 
 
-def fetch(request):
-    try:
-        response = urlopen(request, timeout=PATIENCE)
-    except HTTPError as error:
-        response = error
-    with response:
-        return response.status, response.read()
-
-
 def chat(proxy, model, upstream="up"):
-    body = json.dumps({"model": model, "stream": True, "messages": []}).encode()
-    headers = {"content-type": "application/json"}
-    url = proxy.url.removesuffix("up") + upstream
-    return fetch(Request(f"{url}/v1/chat/completions", body, headers))[0]
+    request = {"model": model, "stream": True, "messages": []}
+    return post_json(f"{proxy.url_of(upstream)}/v1/chat/completions", request).status
 
 
-class Search(Recording):
+class Search(RpcHandler):
     """An MCP server that cannot list its tools, and whose `lookup` has lost its database."""
 
-    def do_POST(self):
-        call = json.loads(self.record())
-        answer = {"error": {"code": -32603, "message": "broken"}}
-        if call["method"] == "tools/call":
-            answer = {"result": {"content": [], "isError": call["params"]["name"] == "lookup"}}
-        body = json.dumps({"jsonrpc": "2.0", "id": call["id"], **answer}).encode()
-        self.send_response(200)
-        self.send_header("content-type", "application/json")
-        self.send_header("content-length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
+    def outcome(self, call):
+        if call["method"] != "tools/call":
+            return internal_error()
+        return {"result": {"content": [], "isError": call["params"]["name"] == "lookup"}}
 
 
 def mcp(proxy, method, upstream="up", **params):
-    body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
-    url = proxy.url.removesuffix("up") + upstream
-    fetch(Request(url, body, {"content-type": "application/json"}))
+    post_call(proxy.url_of(upstream), method, params)
 
 
 def fill(query):
@@ -72,7 +52,8 @@ def fill(query):
 
 
 class Prometheus(Process):
-    def __init__(self, folder, target, rules=FILES / "alerts.yaml"):
+    def __init__(self, folder, proxy, rules=FILES / "alerts.yaml"):
+        target = f"127.0.0.1:{proxy.port_of('status')}"
         targets = [{"targets": [target], "labels": {"namespace": "agents"}}]
         config = {
             "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
@@ -81,7 +62,7 @@ class Prometheus(Process):
         }
         (folder / "prometheus.yaml").write_text(json.dumps(config))
         super().__init__(
-            "prometheus",
+            on_path("prometheus"),
             f"--config.file={folder / 'prometheus.yaml'}",
             f"--storage.tsdb.path={folder / 'data'}",
             "--web.listen-address=127.0.0.1:0",
@@ -91,9 +72,9 @@ class Prometheus(Process):
     def get(self, path, **parameters):
         self.wait_for(msg="Server is ready to receive web requests.")
         address = self.wait_for(msg="Listening on")["address"]
-        status, body = fetch(f"http://{address}/api/v1/{path}?{urlencode(parameters)}")
-        assert status == 200, f"{parameters}: {body}"
-        return json.loads(body)["data"]
+        return json.loads(get_text(f"http://{address}/api/v1/{path}?{urlencode(parameters)}"))[
+            "data"
+        ]
 
     def has_data(self, query):
         """A quantile of no calls is NaN, which Grafana draws as nothing."""
@@ -105,14 +86,6 @@ class Prometheus(Process):
         return [a for a in alerts if (a["labels"]["alertname"], a["state"]) == (name, "firing")]
 
 
-@pytest.fixture
-def nowhere():
-    """A loopback address that refuses connections, and that nothing else can take."""
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        yield f"127.0.0.1:{unused.getsockname()[1]}"
-
-
 def without_redis(proxy, nowhere):
     shared = {"redis": f"redis://{nowhere}", "breaker": {"failure_threshold": 1}}
     proxy.reload(shared=shared)
@@ -120,26 +93,20 @@ def without_redis(proxy, nowhere):
 
 
 @pytest.fixture
-def running(tmp_path, nowhere):
-    with ExitStack() as stack:
-        provider = StandIn()
-        stack.callback(provider.stop)
-        server = Peer(Search)
-        stack.callback(server.stop)
-        up = {"url": provider.url, "models": MODELS}
-        # More tries than the budget allows, so that some are made and some denied.
-        retry = {"attempts": 3, "backoff": "1ms"}
-        gone = {"url": f"http://{nowhere}", "retry": retry, "breaker": {"mode": "off"}}
-        upstreams = {"up": up, "gone": gone, "search": {"url": server.url("127.0.0.1")}}
-        proxy = Proxy(tmp_path, up, {"listen": LISTEN, "upstreams": upstreams})
-        stack.callback(proxy.kill)
-        prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"])
-        stack.callback(prometheus.kill)
-        yield proxy, prometheus
+def running(tmp_path, cleanup, nowhere):
+    provider = cleanup.enter_context(StandIn())
+    search = cleanup.enter_context(Peer(Search))
+    up = {"url": provider.url, "models": MODELS}
+    # More tries than the budget allows, so that some are made and some denied.
+    retry = {"attempts": 3, "backoff": "1ms"}
+    gone = {"url": f"http://{nowhere}", "retry": retry, "breaker": {"mode": "off"}}
+    upstreams = {"up": up, "gone": gone, "search": {"url": search.url}}
+    proxy = cleanup.enter_context(Proxy(tmp_path, up, {"listen": LISTEN, "upstreams": upstreams}))
+    return proxy, cleanup.enter_context(Prometheus(tmp_path, proxy))
 
 
 @pytest.fixture
-def hurried(tmp_path):
+def hurried(tmp_path, cleanup):
     """Starts a sidecar for `Search`, under the shipped rules with their minutes cut to seconds."""
 
     def shorten(span):
@@ -150,19 +117,16 @@ def hurried(tmp_path):
     rules = tmp_path / "alerts.yaml"
     rules.write_text(re.sub(spans, shorten, (FILES / "alerts.yaml").read_text()))
 
+    search = cleanup.enter_context(Peer(Search))
+
     def start(**settings):
-        up = {"url": server.url("127.0.0.1"), **settings}
-        proxy = Proxy(tmp_path, up, {"listen": LISTEN})
-        stack.callback(proxy.kill)
-        prometheus = Prometheus(tmp_path, proxy.wait_until_listening()["status"], rules)
-        stack.callback(prometheus.kill)
+        up = {"url": search.url, **settings}
+        proxy = cleanup.enter_context(Proxy(tmp_path, up, {"listen": LISTEN}))
+        prometheus = cleanup.enter_context(Prometheus(tmp_path, proxy, rules))
         wait_until(lambda: prometheus.has_data("fuseline_build_info"), "a scrape")
         return proxy, prometheus
 
-    with ExitStack() as stack:
-        server = Peer(Search)
-        stack.callback(server.stop)
-        yield start
+    return start
 
 
 def test_an_open_circuit_fires_the_alert_and_fills_the_dashboard(running, nowhere):

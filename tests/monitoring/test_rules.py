@@ -2,12 +2,12 @@
 
 import json
 import re
-import subprocess
 from itertools import accumulate, pairwise
 
 import pytest
 
-from support.process import ROOT
+from tests.support.commands import run
+from tests.support.paths import ROOT
 
 RULES = ROOT / "charts/fuseline/files/alerts.yaml"
 ALERTS = re.findall(r"- alert: (\w+)", RULES.read_text())
@@ -126,18 +126,13 @@ def expect(tmp_path):
         test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
         file = tmp_path / "test.json"
         file.write_text(json.dumps({"rule_files": [str(RULES)], "tests": [test]}))
-        promtool("test", "rules", file)
+        run("promtool", "test", "rules", file)
 
     return expect
 
 
-def promtool(*arguments):
-    result = subprocess.run(["promtool", *arguments], capture_output=True, text=True, timeout=60)
-    assert result.returncode == 0, result.stdout + result.stderr
-
-
 def test_the_file_is_valid():
-    promtool("check", "rules", "--lint-fatal", RULES)
+    run("promtool", "check", "rules", "--lint-fatal", RULES)
 
 
 def test_each_alert_links_to_its_runbook_section():

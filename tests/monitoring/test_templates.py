@@ -2,29 +2,22 @@
 
 import json
 import re
-import subprocess
 from textwrap import dedent
 
 import pytest
 
-from support.process import ROOT
+from tests.support.commands import run
+from tests.support.kube.charts import CHART
 
-CHART = ROOT / "charts/fuseline"
 KINDS = {"podMonitor": "PodMonitor", "rules": "PrometheusRule", "dashboard": "ConfigMap"}
 OPERATOR = ["monitoring.coreos.com/v1/PodMonitor", "monitoring.coreos.com/v1/PrometheusRule"]
-
-
-def run(*command, given=None):
-    result = subprocess.run(command, input=given, capture_output=True, text=True, timeout=60)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
 
 
 def render(apis=OPERATOR, **changes):
     """The text of each object, by kind."""
     values = {"monitoring": {part: {"enabled": True} | changes.get(part, {}) for part in KINDS}}
     flags = [f"--api-versions={api}" for api in apis]
-    output = run("helm", "template", "test", CHART, "-f", "-", *flags, given=json.dumps(values))
+    output = run("helm", "template", "test", CHART, "-f", "-", *flags, stdin=json.dumps(values))
     return {
         re.search(r"^kind: (\w+)", text, re.M)[1]: text
         for text in output.split("\n---\n")

@@ -1,16 +1,12 @@
-import shutil
-import socket
+"""An offline browser, with the live page of a sidecar open in it."""
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-pytest.register_assert_rewrite("support")
-
-from sidecar import Sidecar, Tools  # noqa: E402
-
-from support.environment import clean_environment  # noqa: E402, F401
-from support.peers import Peer  # noqa: E402
-from support.process import PATIENCE, TOOLS  # noqa: E402
+from tests.support.page import Sidecar, Tools
+from tests.support.paths import on_path
+from tests.support.servers import Peer
+from tests.support.waiting import PATIENCE
 
 # No name resolves, so neither the page nor the browser's own services can leave loopback.
 OFFLINE = (
@@ -22,12 +18,11 @@ OFFLINE = (
 expect.set_options(timeout=PATIENCE * 1000)
 
 
-@pytest.fixture(scope="session")
+# Playwright keeps an event loop running on this thread, which must end before another suite.
+@pytest.fixture(scope="package")
 def browser():
-    binary = shutil.which("chromium", path=TOOLS / "bin") or shutil.which("chromium")
-    assert binary, "chromium is missing: run scripts/tool chromium"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=binary, args=OFFLINE)
+        yield playwright.chromium.launch(executable_path=on_path("chromium"), args=OFFLINE)
 
 
 @pytest.fixture
@@ -36,20 +31,9 @@ def flags():
 
 
 @pytest.fixture
-def sidecar(tmp_path, flags):
-    server = Peer(Tools)
-    sidecar = Sidecar(tmp_path, server, *flags)
-    yield sidecar
-    sidecar.kill()
-    server.stop()
-
-
-@pytest.fixture
-def nowhere():
-    """A loopback URL that refuses connections, and that nothing else can take."""
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        yield f"http://127.0.0.1:{unused.getsockname()[1]}"
+def sidecar(tmp_path, cleanup, flags):
+    server = cleanup.enter_context(Peer(Tools))
+    return cleanup.enter_context(Sidecar(tmp_path, server, *flags))
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import re
 
 import pytest
 from playwright.sync_api import expect
-from sidecar import THRESHOLD
 
-from support.process import wait_until
+from tests.support.page import THRESHOLD
+from tests.support.waiting import wait_until
 
 LOOKUP = "up/tool/lookup"
 
@@ -96,7 +96,7 @@ def test_an_early_probe_is_shown_as_due_and_then_as_waited_for(page, sidecar):
 
 
 def test_an_unreachable_upstream_is_shown_as_reconnecting(page, sidecar, nowhere):
-    sidecar.probe_early(url=nowhere)
+    sidecar.probe_early(url=f"http://{nowhere}")
     sidecar.trip("lookup")
     expect(state(page, "up")).to_have_text("Open")
     expect(row(page, "up").locator(".next")).to_contain_text("reconnecting")

@@ -4,10 +4,8 @@ import json
 from dataclasses import dataclass
 from enum import Enum
 
-from ..proxies import Json
-
-JSON = "application/json"
-EVENTS = "text/event-stream"
+from tests.support.documents import Json
+from tests.support.framing import EVENTS, JSON
 
 
 class Kind(Enum):

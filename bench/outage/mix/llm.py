@@ -1,8 +1,10 @@
 """The requests and replies of the model provider. `number` makes each one unlike the others."""
 
-from ..proxies import Json
+from tests.support.documents import Json
+from tests.support.framing import EVENTS
+
 from ..workload import LLM
-from .calls import EVENTS, Reply, Request, event, post, typed_events, whole
+from .calls import Reply, Request, event, post, typed_events, whole
 
 WORDS = ("One ", "two ", "three.")
 TEXT = "".join(WORDS)

@@ -1,7 +1,9 @@
 """The requests and replies of the MCP servers. `number` makes each one unlike the others."""
 
-from ..proxies import Json
-from .calls import EVENTS, JSON, Reply, Request, event, post, whole
+from tests.support.documents import Json
+from tests.support.framing import EVENTS, JSON
+
+from .calls import Reply, Request, event, post, whole
 
 PATH = "/mcp"
 ACCEPTED = Reply(202, JSON, ())

@@ -2,13 +2,15 @@
 
 import asyncio
 import re
-import socket
 import time
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from http import HTTPStatus
 
-from ..servers import chunk, reset
-from .calls import EVENTS, Call, Reply, whole
+from tests.support.framing import EVENTS, LAST_CHUNK, chunk
+from tests.support.ports import hold_port
+
+from ..servers import reset
+from .calls import Call, Reply, whole
 from .mcp import ACCEPTED
 from .schedule import Outage, Symptom
 
@@ -51,7 +53,7 @@ async def send(reply: Reply, work: float, writer: asyncio.StreamWriter) -> None:
         await asyncio.sleep(work / len(reply.pieces))
         await writer.drain()
         writer.write(chunk(piece))
-    writer.write(chunk(b""))
+    writer.write(LAST_CHUNK)
 
 
 class Server:
@@ -60,11 +62,8 @@ class Server:
         self._outage = outage
         self._clock = clock
         self._connections: set[asyncio.StreamWriter] = set()
-        # This socket never listens. It keeps other processes off the port while that is closed.
-        self._reservation = socket.socket()
-        self._reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self._reservation.bind(("127.0.0.1", 0))
-        self.port: int = self._reservation.getsockname()[1]
+        self._reservation = ExitStack()
+        self.port = hold_port(self._reservation, reusable=True)
         # When each request arrived during the outage, and for which call.
         self.hits: list[tuple[float, Call]] = []
 

@@ -1,0 +1,1 @@
+"""The Python tests: a folder for each suite, and `support` for their helpers."""

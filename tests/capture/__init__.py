@@ -1,0 +1,1 @@
+"""Transparent capture, in network namespaces. Needs root."""

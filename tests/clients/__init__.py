@@ -1,0 +1,1 @@
+"""The real binary between official SDKs and real MCP servers."""

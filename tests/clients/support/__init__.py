@@ -1,1 +1,0 @@
-"""What the tests share: the proxy, the servers behind it and the clients in front of it."""

@@ -1,0 +1,1 @@
+"""Pods that share circuits, limits and sessions through Redis."""

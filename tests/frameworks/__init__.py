@@ -1,0 +1,1 @@
+"""Agent runs through the proxy, in three frameworks."""

@@ -1,0 +1,1 @@
+"""The charts and the injector, without a cluster."""

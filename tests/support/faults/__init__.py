@@ -1,0 +1,1 @@
+"""Callers and servers that misbehave on purpose, down to the byte."""

@@ -1,0 +1,1 @@
+"""Many pods that share one Redis, under load."""

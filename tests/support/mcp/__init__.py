@@ -1,0 +1,1 @@
+"""MCP clients and servers, for a test to put the proxy between."""

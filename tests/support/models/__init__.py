@@ -1,0 +1,1 @@
+"""Real model servers, and calls to them."""

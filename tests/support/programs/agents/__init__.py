@@ -1,0 +1,1 @@
+"""One agent run in each framework."""

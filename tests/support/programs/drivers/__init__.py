@@ -1,0 +1,1 @@
+"""Clients that make a call for each line of their input."""

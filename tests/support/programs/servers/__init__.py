@@ -1,0 +1,1 @@
+"""Servers that report their port, and what reaches them, in JSON lines."""
