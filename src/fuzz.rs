@@ -52,9 +52,9 @@ fn stream(bytes: &[u8]) {
         for piece in bytes.chunks(size) {
             splitter.push(Bytes::copy_from_slice(piece));
             while let Some(event) = splitter.next_event() {
-                for dialect in apis.into_iter().flatten().map(Dialect::Llm).chain([Dialect::Mcp]) {
-                    dialect.read_event(&framing.parse(&event), |signal| signals.push(signal));
-                }
+                let parsed = framing.parse(&event);
+                signals.extend(apis.into_iter().flatten().filter_map(|api| api.read(&parsed)));
+                mcp::read_messages(&parsed.data, |signal| signals.push(signal));
                 forwarded.extend_from_slice(&event);
             }
         }
@@ -69,7 +69,11 @@ fn stream(bytes: &[u8]) {
     for path in ["/chat/completions", "/messages", "/models/m:generateContent", "/api/chat", "/model/m/converse"] {
         let description = describe(path, br#"{"model":"m"}"#);
         if let (Dialect::Llm(api), Some(operation)) = (description.dialect, description.calls[0].operation) {
-            let _ = (api.read_piece(bytes), api.read_beginning(operation, bytes), api.read_body(operation, bytes));
+            let _ = (
+                llm::read_piece(bytes),
+                llm::read_beginning(api, operation, bytes),
+                llm::read_body(api, operation, bytes),
+            );
         }
     }
 }
@@ -100,7 +104,8 @@ fn path(bytes: &[u8]) {
     let Some(rest) = str::from_utf8(bytes).ok().filter(|rest| rest.bytes().all(|byte| byte.is_ascii_graphic())) else {
         return;
     };
-    let Some(target) = crate::proxy::join(&Url::parse("http://a/prefix").expect("valid"), &format!("/{rest}")) else {
+    let Some(target) = crate::routing::path::join(&Url::parse("http://a/prefix").expect("valid"), &format!("/{rest}"))
+    else {
         return;
     };
     let resolved = url::Url::parse(&format!("http://a{target}")).expect("valid");

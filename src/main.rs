@@ -3,20 +3,25 @@
 
 #![cfg_attr(feature = "fuzz", no_main, allow(dead_code))]
 
+mod adapter;
 mod admin;
 mod breaker;
 mod capture;
 mod cli;
 mod clock;
 mod config;
+mod exchange;
 #[cfg(feature = "fuzz")]
 mod fuzz;
 mod http;
+mod ingress;
 mod kube;
 mod log;
+mod mcp_session;
 mod policy;
 mod protocol;
-mod proxy;
+mod recovery;
+mod routing;
 mod shared;
 mod sidecar;
 mod upstream;

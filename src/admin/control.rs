@@ -8,13 +8,14 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
+use super::Process;
 use super::health;
 use crate::breaker::{Hold, Time};
 use crate::clock;
 use crate::config::{self, Span, nearest};
+use crate::http::refusal;
 use crate::http::{HeadersExt, RequestHeader, authority};
-use crate::protocol::refusal;
-use crate::sidecar::Sidecar;
+use crate::routing::directory;
 
 type Refused = Box<Response<Bytes>>;
 
@@ -23,7 +24,7 @@ fn bad(message: &str) -> Refused {
 }
 
 /// `route` is what follows `/circuits/`.
-pub async fn act(sidecar: &Sidecar, request: &RequestHeader, route: &str) -> Result<Response<Bytes>, Refused> {
+pub async fn act(process: &Process, request: &RequestHeader, route: &str) -> Result<Response<Bytes>, Refused> {
     let (name, action, hold) = match route.rsplit_once('/') {
         Some((name, action @ "open")) => (name, action, Some(Hold::Open)),
         Some((name, action @ "close")) => (name, action, Some(Hold::Closed)),
@@ -37,20 +38,21 @@ pub async fn act(sidecar: &Sidecar, request: &RequestHeader, route: &str) -> Res
     if request.method != Method::POST {
         return Err(super::only("POST").into());
     }
-    authorise(sidecar, request)?;
+    authorise(process, request)?;
     let (span, to_fleet) = options(request.uri.query().unwrap_or_default())?;
     if hold.is_none() && span.is_some() {
         return Err(bad("A reset has no duration"));
     }
 
-    let (name, table, fleet) =
-        (percent_decode_str(name).decode_utf8_lossy(), sidecar.proxy.table(), sidecar.proxy.fleet());
+    let name = percent_decode_str(name).decode_utf8_lossy();
+    let table = process.proxy.table();
+    let fleet = process.proxy.router.fleet();
     let of_redis = || fleet.as_ref().map(|fleet| fleet.circuit().clone()).filter(|circuit| *circuit.name == name);
-    let circuit = of_redis().or_else(|| table.circuit(&name, false)).ok_or_else(|| unknown(sidecar, &name))?;
+    let circuit =
+        of_redis().or_else(|| directory::circuit(&table, &name, false)).ok_or_else(|| unknown(process, &name))?;
     if to_fleet {
         let fleet = fleet.as_ref().ok_or_else(|| bad("There is no fleet: shared.redis is not set"))?;
-        let field = table
-            .field(&circuit)
+        let field = directory::shared_circuit_name(&table, &circuit)
             .ok_or_else(|| bad("Only the circuits of upstreams, tools, models and routes are shared"))?;
         let away =
             |_| refusal(StatusCode::SERVICE_UNAVAILABLE, "unreachable", "Redis did not answer; this pod is unchanged");
@@ -71,11 +73,11 @@ pub async fn act(sidecar: &Sidecar, request: &RequestHeader, route: &str) -> Res
 }
 
 /// A page from another local port may read, but not act. Off loopback, acting takes the token.
-fn authorise(sidecar: &Sidecar, request: &RequestHeader) -> Result<(), Refused> {
+fn authorise(process: &Process, request: &RequestHeader) -> Result<(), Refused> {
     let forbid = |message| Err(refusal(StatusCode::FORBIDDEN, "forbidden", message).into());
     let is_own = |origin: &str| {
         origin.split_once("://").map(|(_, authority)| authority) == authority(request)
-            || sidecar
+            || process
                 .proxy
                 .table()
                 .config
@@ -89,14 +91,14 @@ fn authorise(sidecar: &Sidecar, request: &RequestHeader) -> Result<(), Refused> 
     }
     let given =
         request.headers.text(header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer ")).unwrap_or_default();
-    match sidecar.admin_token() {
+    match process.admin_token() {
         Some(token) if verify_slices_are_equal(given.as_bytes(), token.as_bytes()).is_ok() => Ok(()),
         Some(_) => {
             let mut response = refusal(StatusCode::UNAUTHORIZED, "unauthorized", "This needs the admin token");
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
             Err(response.into())
         }
-        None if sidecar.proxy.bound.admin.ip().is_loopback() => Ok(()),
+        None if process.proxy.bound.admin.ip().is_loopback() => Ok(()),
         None => forbid("The admin listener is not on loopback, so control needs FUSELINE_ADMIN_TOKEN to be set"),
     }
 }
@@ -114,8 +116,8 @@ fn options(query: &str) -> Result<(Option<Duration>, bool), Refused> {
     Ok((span, to_fleet))
 }
 
-fn unknown(sidecar: &Sidecar, name: &str) -> Refused {
-    let all = health::circuits(sidecar);
+fn unknown(process: &Process, name: &str) -> Refused {
+    let all = health::circuits(process);
     let by_subject =
         all.iter().find(|circuit| !name.is_empty() && circuit.subject() == name).map(|circuit| &*circuit.name);
     let hint = by_subject.or_else(|| nearest(name, all.iter().map(|circuit| &*circuit.name)));

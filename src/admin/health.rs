@@ -6,9 +6,9 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use strum::IntoEnumIterator;
 
+use super::Process;
 use crate::breaker::{Circuit, Event, Hold, Kind, Mode, NextProbe, Outcome, State, Time};
 use crate::clock;
-use crate::sidecar::Sidecar;
 
 #[derive(Serialize, Deserialize)]
 pub struct Health {
@@ -72,15 +72,15 @@ pub struct Config {
 }
 
 /// Every circuit that has a name, with each upstream's own before those under it.
-pub fn circuits(sidecar: &Sidecar) -> Vec<Arc<Circuit>> {
+pub fn circuits(process: &Process) -> Vec<Arc<Circuit>> {
     let mut all = Vec::new();
-    for upstream in sidecar.proxy.table().all() {
+    for upstream in process.proxy.table().all() {
         all.push(upstream.circuits.own.clone());
         all.extend(upstream.endpoints.all().iter().map(|endpoint| endpoint.circuit.clone()));
         all.extend(upstream.circuits.all_named());
         all.extend(upstream.circuits.all_routes());
     }
-    all.extend(sidecar.proxy.fleet().map(|fleet| fleet.circuit().clone()));
+    all.extend(process.proxy.router.fleet().map(|fleet| fleet.circuit().clone()));
     all
 }
 
@@ -95,14 +95,14 @@ fn is_in_use(circuit: &Circuit, now: Time) -> bool {
     }
 }
 
-pub fn report(sidecar: &Sidecar) -> Health {
-    let (table, now) = (sidecar.proxy.table(), clock::now());
-    let in_use = circuits(sidecar).into_iter().filter(|circuit| is_in_use(circuit, now));
+pub fn report(process: &Process) -> Health {
+    let (table, now) = (process.proxy.table(), clock::now());
+    let in_use = circuits(process).into_iter().filter(|circuit| is_in_use(circuit, now));
     let breakers: IndexMap<_, _> =
         in_use.map(|circuit| (circuit.name.to_string(), Breaker::of(&circuit, now))).collect();
     let open = breakers.iter().filter(|(_, breaker)| breaker.state == State::Open);
     let open_circuits: Vec<_> = open.map(|(name, _)| name.clone()).collect();
-    let reloads = sidecar.reloads.lock().clone();
+    let reloads = process.reloads.lock().clone();
     Health {
         status: if open_circuits.is_empty() { "healthy" } else { "degraded" }.to_owned(),
         open_circuits,

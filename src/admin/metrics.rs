@@ -2,16 +2,17 @@
 //! series with it, and no call touches a metrics registry.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus::TextEncoder;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use strum::IntoEnumIterator;
 
+use super::Process;
 use crate::breaker::{BOUNDS, Circuit, Event, Histogram, Kind, Outcome, Reason, State, Stats, Status};
 use crate::clock;
 use crate::policy::Allowance;
 use crate::shared::{Away, Fleet};
-use crate::sidecar::Sidecar;
 
 struct Reading {
     circuit: Arc<Circuit>,
@@ -31,13 +32,13 @@ struct Page {
     readings: Vec<Reading>,
 }
 
-pub fn render(sidecar: &Sidecar) -> String {
+pub fn render(process: &Process) -> String {
     use MetricType::{COUNTER, GAUGE};
     let now = clock::now();
     let mut page = Page::default();
     let [mut limited, mut endpoints, mut checks, mut thresholds]: [Vec<_>; 4] = Default::default();
     let mut routes = Page::default();
-    for upstream in sidecar.proxy.table().all() {
+    for upstream in process.proxy.table().all() {
         let troubled = upstream.circuits.all_routes().into_iter().map(Reading::of);
         routes.readings.extend(troubled.filter(|route| route.status.has_had_trouble()));
         let (quotas, name) = (upstream.circuits.all_quotas(), label("upstream", &upstream.config.name));
@@ -65,7 +66,7 @@ pub fn render(sidecar: &Sidecar) -> String {
         }
     }
 
-    if let Some(circuit) = sidecar.proxy.fleet().map(|fleet| fleet.circuit().clone()) {
+    if let Some(circuit) = process.proxy.router.fleet().map(|fleet| fleet.circuit().clone()) {
         page.readings.push(Reading::of(circuit));
     }
 
@@ -135,7 +136,7 @@ pub fn render(sidecar: &Sidecar) -> String {
     page.family("slow_call_threshold_seconds", GAUGE, "What `longer_than: auto` has learned.", thresholds);
     page.family("rate_limited_credentials", GAUGE, "Credentials that are refused after 429s.", limited);
 
-    let reloads = sidecar.reloads.lock().clone();
+    let reloads = process.reloads.lock().clone();
     let results = [("success", reloads.succeeded), ("failure", reloads.failed)];
     let results = results.map(|(result, count)| sample(COUNTER, vec![label("result", result)], count as f64));
     page.family("config_reloads_total", COUNTER, "Reloads of the configuration.", results.into());
@@ -144,8 +145,8 @@ pub fn render(sidecar: &Sidecar) -> String {
         page.gauge("config_watch_healthy", "Whether the watch on the ConfigMap works.", healthy.into());
     }
     page.gauge("buffered_bytes", "Bytes held for inspection.", Allowance::used());
-    page.gauge("cached_bytes", "Bytes kept for `cached` fallbacks.", sidecar.proxy.cache.used());
-    page.gauge("connections", "Callers' open connections.", sidecar.connections());
+    page.gauge("cached_bytes", "Bytes kept for `cached` fallbacks.", process.proxy.cache.used());
+    page.gauge("connections", "Callers' open connections.", process.proxy.connections.load(Relaxed));
     let version = sample(GAUGE, vec![label("version", env!("CARGO_PKG_VERSION"))], 1.0);
     page.family("build_info", GAUGE, "Always 1.", vec![version]);
     page.text + &render_routes(routes)

@@ -5,6 +5,7 @@ mod control;
 pub mod health;
 mod metrics;
 mod page;
+mod process;
 mod readiness;
 
 use std::sync::Arc;
@@ -13,17 +14,18 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde_json::json;
 
+pub use process::{Process, Reloads};
+
 use crate::clock;
 use crate::http::{Caller, RequestHeader, Service};
-use crate::protocol::{json_response, refusal};
-use crate::proxy::access;
-use crate::sidecar::Sidecar;
+use crate::http::{json_response, refusal};
+use crate::ingress::access;
 
 /// Everything, for callers inside the pod.
-pub struct Admin(pub Arc<Sidecar>);
+pub struct Admin(pub Arc<Process>);
 
 /// Only what probes and Prometheus need, for any caller.
-pub struct Status(pub Arc<Sidecar>);
+pub struct Status(pub Arc<Process>);
 
 impl Service for Admin {
     async fn call(&self, caller: &mut Caller) {
@@ -48,19 +50,19 @@ impl Service for Status {
     }
 }
 
-fn report(sidecar: &Sidecar, request: &RequestHeader) -> Response<Bytes> {
-    let route: fn(&Sidecar) -> Response<Bytes> = match request.uri.path() {
+fn report(process: &Process, request: &RequestHeader) -> Response<Bytes> {
+    let route: fn(&Process) -> Response<Bytes> = match request.uri.path() {
         "/healthz" => |_| json_response(StatusCode::OK, r#"{"status":"ok"}"#),
-        "/ready" => |sidecar| {
-            let reason = readiness::objection(&sidecar.proxy, clock::now());
+        "/ready" => |process| {
+            let reason = readiness::objection(&process.proxy, clock::now());
             let status = if reason.is_none() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
             json_response(status, json!({"ready": reason.is_none(), "reason": reason}).to_string())
         },
-        "/health" => |sidecar| json_of(&health::report(sidecar)),
-        "/metrics" => |sidecar| typed("text/plain; version=0.0.4; charset=utf-8", metrics::render(sidecar)),
+        "/health" => |process| json_of(&health::report(process)),
+        "/metrics" => |process| typed("text/plain; version=0.0.4; charset=utf-8", metrics::render(process)),
         _ => return refusal(StatusCode::NOT_FOUND, "not_found", "Try /healthz, /ready, /health or /metrics"),
     };
-    if matches!(request.method, Method::GET | Method::HEAD) { route(sidecar) } else { only("GET, HEAD") }
+    if matches!(request.method, Method::GET | Method::HEAD) { route(process) } else { only("GET, HEAD") }
 }
 
 fn json_of(value: &impl serde::Serialize) -> Response<Bytes> {

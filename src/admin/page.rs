@@ -4,20 +4,20 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, header};
 use serde_json::json;
 
+use super::Process;
 use super::{json_of, readiness, typed};
 use crate::breaker::journal;
 use crate::clock;
-use crate::sidecar::Sidecar;
 
 /// Nothing from outside, no inline script, and no framing, which could trick a click out of someone.
 const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
 
-pub fn serve(sidecar: &Sidecar, path: &str) -> Option<Response<Bytes>> {
+pub fn serve(process: &Process, path: &str) -> Option<Response<Bytes>> {
     let mut response = match path {
         "/" => typed("text/html; charset=utf-8", include_str!("page/index.html")),
         "/page.css" => typed("text/css; charset=utf-8", include_str!("page/page.css")),
         "/page.js" => typed("text/javascript; charset=utf-8", include_str!("page/page.js")),
-        "/overview" => overview(sidecar),
+        "/overview" => overview(process),
         _ => return None,
     };
     response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
@@ -25,8 +25,8 @@ pub fn serve(sidecar: &Sidecar, path: &str) -> Option<Response<Bytes>> {
     Some(response)
 }
 
-fn overview(sidecar: &Sidecar) -> Response<Bytes> {
-    let (not_ready, now) = (readiness::objection(&sidecar.proxy, clock::now()), clock::now());
+fn overview(process: &Process) -> Response<Bytes> {
+    let (not_ready, now) = (readiness::objection(&process.proxy, clock::now()), clock::now());
     let transition = |entry: &journal::Entry| {
         Some(json!({
             "circuit": entry.circuit()?.name,
@@ -41,6 +41,6 @@ fn overview(sidecar: &Sidecar) -> Response<Bytes> {
     let changes_state = |entry: &&journal::Entry| entry.transition.from != entry.transition.to;
     let transitions: Vec<_> = journal::read(&mut 0).iter().rev().filter(changes_state).filter_map(transition).collect();
     json_of(
-        &json!({"not_ready": not_ready, "needs_token": sidecar.admin_token().is_some(), "transitions": transitions}),
+        &json!({"not_ready": not_ready, "needs_token": process.admin_token().is_some(), "transitions": transitions}),
     )
 }

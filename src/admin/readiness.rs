@@ -3,7 +3,7 @@
 //! Half-open is not down: an unready pod gets no calls, so it could never probe its way back.
 
 use crate::breaker::Time;
-use crate::proxy::Proxy;
+use crate::ingress::Proxy;
 
 /// Why the pod is not ready, if it is not.
 pub fn objection(proxy: &Proxy, now: Time) -> Option<String> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Breaker, Cause, Opening, Ticket, Transition};
-use super::{Fingerprint, Hold, Reason, Rules, State, Stats, Status, Time, Verdict, journal};
+use super::{Failure, Fingerprint, Hold, Reason, Rules, State, Stats, Status, Time, Verdict, journal};
 
 /// What a circuit guards within its upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -130,11 +130,13 @@ impl Circuit {
         self.step(now, |breaker, rules| breaker.reconsider(now, rules));
     }
 
-    /// A health check has failed for this reason, or passes again.
-    pub fn set_sick(&self, reason: Option<Reason>, now: Time) {
+    /// A health check has failed, or passes again.
+    pub fn set_sick(&self, failure: Option<Failure>, now: Time) {
         const WAIT: Duration = Duration::from_secs(10);
-        reason.inspect(|reason| self.stats(|stats| stats.last_failure = Some((now, (*reason).into()))));
-        self.set_pinned(Cause::HealthCheck, reason.map(|_| WAIT), now);
+        if let Some(failure) = failure {
+            self.stats(|stats| stats.last_failure = Some((now, failure)));
+        }
+        self.set_pinned(Cause::HealthCheck, failure.map(|_| WAIT), now);
     }
 
     /// No endpoint is left for this long, or one is back.

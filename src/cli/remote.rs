@@ -10,7 +10,7 @@ use http::header;
 
 use crate::config::{Address, Source};
 use crate::http::RequestHeader;
-use crate::upstream::Client;
+use crate::upstream::{Client, Fetch};
 
 #[derive(clap::Args)]
 pub struct Remote {
@@ -38,9 +38,10 @@ impl Remote {
             head.insert_header(header::AUTHORIZATION, format!("Bearer {token}"))
                 .map_err(|_| anyhow!("the token is not valid in a header"))?;
         }
-        let fetched = Client::local(address)?.fetch(&head, target, &[], Bytes::new(), Duration::from_secs(10)).await;
-        let response = fetched
-            .map_err(|reason| anyhow!("no sidecar answers at {address} ({}); try --admin ADDRESS", reason.name()))?;
+        let fetch = Fetch { head: &head, target, edits: &[], body: Bytes::new(), limit: Duration::from_secs(10) };
+        let fetched = fetch.send(&Client::local(address)?).await;
+        let response =
+            fetched.map_err(|error| anyhow!("no sidecar answers at {address} ({error}); try --admin ADDRESS"))?;
         if !response.status().is_success() {
             let body = serde_json::from_slice::<serde_json::Value>(response.body()).unwrap_or_default();
             bail!(

@@ -9,7 +9,7 @@ use crate::capture::AuthorityFiles;
 use crate::config::{self, Source};
 use crate::kube::{self, ConfigMapName};
 use crate::log::LogOptions;
-use crate::sidecar::{Overrides, Sidecar, traces};
+use crate::sidecar::{self, Overrides, traces};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -43,13 +43,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let traces = traces::start()?;
     let source = Source::new(&options.config);
     let feed = source.feed();
-    let sidecar = Sidecar::start(source, options.overrides, &options.ca)?;
+    let process = sidecar::start(source, options.overrides, &options.ca)?;
     if let Some(config_map) = options.config_map.filter(|_| options.watch_config_map) {
-        tokio::spawn(kube::watch(config_map, feed, sidecar.clone()));
+        tokio::spawn(kube::watch(config_map, feed, process.clone()));
     }
     signals.next().await;
     tokio::select! {
-        () = sidecar.shut_down() => {}
+        () = sidecar::shut_down(&process.proxy) => {}
         _ = signals.interrupt.recv() => tracing::warn!("interrupted; not waiting for calls"),
     }
     if let Some(traces) = traces {

@@ -98,7 +98,7 @@ impl Upstream {
     }
 
     /// Stands for a host that the file does not name.
-    pub fn stranger(origin: &Origin, settings: Arc<Settings>) -> Self {
+    pub fn unmatched(origin: &Origin, settings: Arc<Settings>) -> Self {
         Self {
             name: origin.name(),
             url_hash: String::new(),

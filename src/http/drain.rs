@@ -80,11 +80,12 @@ impl Drain {
 
 impl Busy {
     pub fn set(&mut self, on: bool) {
-        match (std::mem::replace(&mut self.on, on), on) {
-            (false, true) => self.drain.busy.fetch_add(1, Relaxed),
-            (true, false) => self.drain.busy.fetch_sub(1, Relaxed),
-            _ => return,
-        };
+        if on && !self.on {
+            self.drain.busy.fetch_add(1, Relaxed);
+        } else if !on && self.on {
+            self.drain.busy.fetch_sub(1, Relaxed);
+        }
+        self.on = on;
     }
 }
 

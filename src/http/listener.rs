@@ -1,4 +1,4 @@
-//! Binds and accepts.
+//! Listening sockets, which bind at start-up and go on accepting whatever one connection does.
 
 use std::io;
 use std::net::SocketAddr;
@@ -32,7 +32,9 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
         match listener.accept().await {
             Ok((stream, _)) => return stream,
             Err(error) => {
-                ERRORS.pass().inspect(|_| tracing::warn!(%error, "cannot accept a connection"));
+                if let Some(suppressed) = ERRORS.pass() {
+                    tracing::warn!(%error, suppressed, "cannot accept a connection");
+                }
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         }

@@ -17,7 +17,7 @@ use tokio_rustls::TlsAcceptor;
 use super::admission::Review;
 use super::template::Template;
 use crate::http::{Caller, Drain, Service, Socket, accept};
-use crate::protocol::{json_response, refusal};
+use crate::http::{json_response, refusal};
 use crate::upstream::tls_builder;
 
 /// An object is at most 3 MiB, and an update carries two.

@@ -11,8 +11,8 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use kube::runtime::watcher::watch_object;
 use kube::{Api, Client};
 
+use crate::admin::Process;
 use crate::config::{Error, Feed};
-use crate::sidecar::Sidecar;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
@@ -23,8 +23,8 @@ pub struct ConfigMapName {
     name: String,
 }
 
-pub async fn watch(config_map: ConfigMapName, feed: Feed, sidecar: Arc<Sidecar>) {
-    let set_healthy = |healthy| sidecar.reloads.lock().watch_healthy.replace(healthy);
+pub async fn watch(config_map: ConfigMapName, feed: Feed, process: Arc<Process>) {
+    let set_healthy = |healthy| process.reloads.lock().watch_healthy.replace(healthy);
     let mut retry = FIRST_RETRY;
     let mut complained = false;
     set_healthy(false);

@@ -2,7 +2,12 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use bytes::Bytes;
+
 use crate::config::Limits;
+
+/// Small bodies are not counted, so that large ones cannot blind the proxy to them.
+const UNCOUNTED: usize = 8 << 10;
 
 static USED: AtomicUsize = AtomicUsize::new(0);
 
@@ -22,20 +27,51 @@ impl Allowance {
         USED.load(Relaxed)
     }
 
+    /// A share that only the limit over all calls bounds.
+    pub fn of_any_size(limits: &Limits) -> Self {
+        Self { each: usize::MAX, all: limits.max_buffered, taken: 0 }
+    }
+
+    /// Counts bytes that are in memory already, whether or not they fit.
+    pub fn charge(bytes: Bytes) -> Bytes {
+        Self { each: usize::MAX, all: usize::MAX, taken: 0 }.attach(bytes)
+    }
+
     /// Makes the share `size` bytes, if the limits allow.
     pub fn resize(&mut self, size: usize) -> bool {
         if size > self.each {
             return false;
         }
-        // Small bodies are not counted, so that large ones cannot blind the proxy to them.
-        let wanted = if size <= 8 << 10 { 0 } else { size };
-        let change =
-            |used: usize| Some(used - self.taken + wanted).filter(|used| wanted < self.taken || *used <= self.all);
-        let granted = wanted == self.taken || USED.fetch_update(Relaxed, Relaxed, change).is_ok();
-        if granted {
-            self.taken = wanted;
+        let wanted = if size <= UNCOUNTED { 0 } else { size };
+        if wanted == self.taken {
+            return true;
         }
-        granted
+        let change = |used: usize| {
+            let after = used - self.taken + wanted;
+            if wanted < self.taken || after <= self.all { Some(after) } else { None }
+        };
+        if USED.fetch_update(Relaxed, Relaxed, change).is_err() {
+            return false;
+        }
+        self.taken = wanted;
+        true
+    }
+
+    /// Ties the share to `bytes`, so that they count for as long as anything holds them, a slow caller included.
+    pub fn attach(mut self, bytes: Bytes) -> Bytes {
+        self.resize(bytes.len());
+        if self.taken == 0 { bytes } else { Bytes::from_owner(Counted { bytes, _share: self }) }
+    }
+}
+
+struct Counted {
+    bytes: Bytes,
+    _share: Allowance,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

@@ -67,7 +67,8 @@ impl Path<'_> {
     }
 
     fn assign_error(&self, subject: &Arc<Circuit>, reason: Reason) -> Share {
-        let (has_worked, worked_last) = subject.stats(|stats| (stats.last_success.is_some(), stats.worked_last()));
+        let has_worked = subject.stats(|stats| stats.last_success.is_some());
+        let worked_last = subject.stats(|stats| stats.worked_last());
         // Anyone can invent a name and get an error for it, but not a server that hangs or drops calls.
         let is_evidence = has_worked || self.is_plain || matches!(reason, Reason::Timeout | Reason::Reset);
         let mut escalates = false;

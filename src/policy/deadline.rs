@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use crate::breaker::Kind;
-use crate::breaker::Time;
+use crate::breaker::{Kind, Time};
 use crate::config::{Timeouts, Upstream};
 use crate::protocol::Answer;
 
@@ -107,7 +106,8 @@ impl Deadline {
 
     /// The answer has begun, or goes on: `idle` runs from now.
     pub fn delivered(&mut self, now: Time) {
-        (self.answered, self.cap) = (true, None);
+        self.answered = true;
+        self.cap = None;
         self.since = self.since.max(now);
     }
 
@@ -167,14 +167,16 @@ impl Deadline {
     /// A resumed stream may hold an answer that came in time, so it gets a moment to show it.
     pub fn allow_a_look(&mut self, now: Time) {
         let short = (now + Duration::from_millis(250)).since(self.at());
-        if !short.is_zero() && !std::mem::replace(&mut self.had_a_look, true) {
+        if !short.is_zero() && !self.had_a_look {
+            self.had_a_look = true;
             self.extend(short);
         }
     }
 
     /// For a stream that listens.
     pub fn lift(&mut self) {
-        (self.since, self.ceiling, self.answered, self.cap) = (Time::NEVER, Time::NEVER, true, None);
+        self.ceiling = Time::NEVER;
+        self.delivered(Time::NEVER);
     }
 
     pub fn is_lifted(&self) -> bool {

@@ -77,6 +77,7 @@ impl Ruling {
 /// `recent` takes a lock, so it is asked only where it can change the ruling.
 pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl FnOnce() -> Recent) -> Judgement {
     let fails = |reason: Reason, blame| Ruling::Failure(reason.into(), blame);
+    let fails_with = |reason: Reason, evidence, blame| Ruling::Failure(Failure { evidence, ..reason.into() }, blame);
     match finding {
         Finding::Answered => Ruling::Success.by("answered"),
         Finding::Nothing(_) => Ruling::Neutral.by("nothing_learned"),
@@ -87,19 +88,16 @@ pub fn judge(finding: Finding, traffic: Traffic, judging: &Judging, recent: impl
             fails(Reason::ToolError, Blame::Subject).by("count_tool_errors")
         }
         Finding::ToolError => Ruling::Neutral.by("tool_error"),
-        Finding::NoAnswer(instead) => {
-            let failure = Failure { evidence: Some(instead), ..Reason::NoAnswer.into() };
-            Ruling::Failure(failure, Blame::Subject).by("no_answer")
+        Finding::NoAnswer(instead) => fails_with(Reason::NoAnswer, Some(instead), Blame::Subject).by("no_answer"),
+        Finding::Unreachable(Reason::Reset, cause) if traffic != Traffic::Plain => {
+            fails_with(Reason::Reset, Some(cause), Blame::Connection).by("connection_lost")
         }
-        Finding::Unreachable(Reason::Reset) if traffic != Traffic::Plain => {
-            fails(Reason::Reset, Blame::Connection).by("connection_lost")
-        }
-        Finding::Unreachable(reason) => fails(reason, Blame::Upstream).by("unreachable"),
+        Finding::Unreachable(reason, cause) => fails_with(reason, Some(cause), Blame::Upstream).by("unreachable"),
         Finding::Stale if traffic != Traffic::Plain && recent().is_suspect => {
             fails(Reason::Reset, Blame::Connection).by("connection_lost")
         }
         Finding::Stale => Ruling::Neutral.by("stale_connection"),
-        Finding::Cut => fails(Reason::CutStream, Blame::Subject).by("cut_stream"),
+        Finding::Cut(cause) => fails_with(Reason::CutStream, cause, Blame::Subject).by("cut_stream"),
         Finding::Timeout => fails(Reason::Timeout, Blame::Subject).by("timeout"),
         Finding::Abandoned => {
             let failure = Failure { evidence: Some("the caller gave up"), caller_left: true, ..Reason::Timeout.into() };

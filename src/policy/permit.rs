@@ -9,7 +9,7 @@ use crate::breaker::{
     Circuit, Circuits, Event, Failure, Fingerprint, Kind, Outcome, Reason, Refusal, State, Stats, Ticket, Time, Verdict,
 };
 use crate::clock;
-use crate::protocol::{Answer, Call};
+use crate::protocol::{Answer, Call, Trouble};
 
 pub struct Permit {
     circuits: Arc<Circuits>,
@@ -30,6 +30,22 @@ pub struct Permit {
 pub struct Slot {
     pub circuit: Arc<Circuit>,
     pub ticket: Option<Ticket>,
+}
+
+/// Why a circuit or a limit does not let a call through, and the circuit to name.
+pub struct Refused {
+    pub trouble: Trouble,
+    pub circuit: Arc<Circuit>,
+}
+
+impl From<Refusal> for Refused {
+    fn from(Refusal { circuit, retry_after, failure_count, last_failure }: Refusal) -> Self {
+        let trouble = match circuit.kind {
+            Kind::Quota => Trouble::RateLimited { retry_after },
+            _ => Trouble::CircuitOpen { retry_after, failure_count, last_failure: last_failure.map(clock::wall) },
+        };
+        Self { trouble, circuit }
+    }
 }
 
 /// What each of a call's circuits is told.
@@ -115,9 +131,15 @@ impl Permit {
 
     /// From here on the endpoint takes the upstream's failures. `failure` is why the call left
     /// its previous one.
-    pub fn use_endpoint(&mut self, circuit: &Arc<Circuit>, ticket: Option<Ticket>, failure: Option<Reason>, now: Time) {
+    pub fn use_endpoint(
+        &mut self,
+        circuit: &Arc<Circuit>,
+        ticket: Option<Ticket>,
+        failure: Option<Failure>,
+        now: Time,
+    ) {
         if let Some(left) = self.endpoint.replace(Slot { circuit: circuit.clone(), ticket }) {
-            let verdict = failure.map_or(Verdict::Neutral, |reason| Verdict::Failure(reason.into()));
+            let verdict = failure.map_or(Verdict::Neutral, Verdict::Failure);
             left.circuit.record(left.ticket, verdict, now, |_| {});
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-use super::{Judgement, Share};
+use super::{Judgement, Refused, Share};
 use crate::breaker::{Circuit, Kind, MAX_NAME, Outcome};
 use crate::clock;
 use crate::http::HeadersExt;
@@ -45,7 +45,7 @@ pub fn log_verdict(circuit: &Circuit, finding: Finding, Judgement { ruling, rule
     tracing::debug!(circuit = &*circuit.name, verdict, reason, blamed, rule, evidence = %finding, "verdict");
 }
 
-pub fn log_refusal(circuit: &Circuit, trouble: Trouble) {
+pub fn log_refusal(Refused { trouble, circuit }: &Refused) {
     if !tracing::enabled!(tracing::Level::DEBUG) {
         return;
     }

@@ -28,7 +28,11 @@ impl RetryBudget {
 
     pub fn spend(&self) -> bool {
         let mut saved = self.0.lock();
-        (*saved >= 1.0).then(|| *saved -= 1.0).is_some()
+        if *saved < 1.0 {
+            return false;
+        }
+        *saved -= 1.0;
+        true
     }
 }
 

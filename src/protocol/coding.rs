@@ -73,18 +73,6 @@ impl Decoder {
             }
         }
     }
-
-    /// A whole body, unless it is damaged or `fits` refuses its size.
-    pub fn decode(&mut self, body: Bytes, mut fits: impl FnMut(usize) -> bool) -> Option<Vec<u8>> {
-        let mut plain = Vec::new();
-        for input in [Some(body), None] {
-            self.push(input);
-            while let Some(piece) = self.pull().ok()? {
-                fits(plain.len() + piece.len()).then(|| plain.extend_from_slice(&piece))?;
-            }
-        }
-        Some(plain)
-    }
 }
 
 impl BufRead for Input {

@@ -2,7 +2,6 @@
 
 use http::request::Parts;
 use http::{Method, header};
-use smallvec::smallvec;
 
 use super::{Answer, Call, Description, Dialect, Subject, llm, mcp, multipart, side};
 use crate::breaker::Kind;
@@ -81,28 +80,9 @@ pub fn describe(head: &Parts, path: &str, body: Body, upstream: &Upstream, has_s
     description
 }
 
-impl Call {
-    pub(super) fn new(head: &Parts, answer: Answer) -> Self {
-        Self { answer, is_plain: false, ..Self::plain(head.method.is_safe()) }
-    }
-
-    /// A call of which nothing is known.
-    pub fn plain(read_only: bool) -> Self {
-        Self { subject: None, route: None, is_plain: true, answer: Answer::Head, read_only, rpc: None, operation: None }
-    }
-
-    /// The narrowest circuit, unless that is the upstream's own.
-    pub fn circuit(&self) -> Option<(Kind, &str)> {
-        match (&self.subject, &self.route) {
-            (Some(subject), _) => Some((subject.kind, &subject.name)),
-            (None, Some(route)) => Some((Kind::Route, route)),
-            (None, None) => None,
-        }
-    }
-}
-
-impl Description {
-    pub(super) fn one(dialect: Dialect, call: Call) -> Self {
-        Self { dialect, calls: smallvec![call], envelope: mcp::Envelope::default() }
-    }
+/// Whether the request asks for a stream on which an MCP server may speak.
+pub fn may_listen(head: &Parts, dialect: Dialect, protocol: Protocol) -> bool {
+    (matches!(dialect, Dialect::Mcp) || protocol == Protocol::Auto)
+        && head.method == Method::GET
+        && head.headers.lists(header::ACCEPT, "text/event-stream")
 }

@@ -17,10 +17,12 @@ pub enum Finding {
     ToolError,
     /// A 200 that is no answer, and what it is instead.
     NoAnswer(&'static str),
-    Unreachable(Reason),
+    /// No answer began: the step that failed, and its cause in a few words.
+    Unreachable(Reason, &'static str),
     /// A pooled connection closed as the request went out.
     Stale,
-    Cut,
+    /// The answer ended early, with the cause if it did not end cleanly.
+    Cut(Option<&'static str>),
     Timeout,
     /// The caller left a call that had been silent for far longer than usual.
     Abandoned,
@@ -34,6 +36,14 @@ pub struct StatusReport {
     pub status: u16,
     pub retry_after: Option<Duration>,
     pub clue: Option<Clue>,
+}
+
+impl StatusReport {
+    pub fn of(head: &http::response::Parts) -> Self {
+        let status = head.status.as_u16();
+        let retry_after = if status >= 400 { super::retry_after(&head.headers) } else { None };
+        Self { status, retry_after, clue: None }
+    }
 }
 
 impl From<u16> for StatusReport {
@@ -105,9 +115,10 @@ impl fmt::Display for Finding {
             Self::RpcError(code, _) => write!(f, "JSON-RPC error {code}"),
             Self::ToolError => f.write_str("a result with isError"),
             Self::NoAnswer(instead) => write!(f, "a 200 with {instead}"),
-            Self::Unreachable(reason) => Failure::from(*reason).fmt(f),
+            Self::Unreachable(reason, cause) => write!(f, "{} ({cause})", Failure::from(*reason)),
             Self::Stale => f.write_str("a pooled connection closed as the request went out"),
-            Self::Cut => f.write_str("the answer ended before it was whole"),
+            Self::Cut(None) => f.write_str("the answer ended before it was whole"),
+            Self::Cut(Some(cause)) => write!(f, "the answer ended before it was whole ({cause})"),
             Self::Timeout => f.write_str("the deadline passed"),
             Self::Abandoned => f.write_str("the caller left after a silence far longer than usual"),
             Self::Nothing(why) => f.write_str(why),

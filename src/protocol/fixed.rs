@@ -4,8 +4,9 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, header};
 
 use super::json::Json;
-use super::{Answer, Call, Dialect, json_response, mcp};
+use super::{Answer, Call, Dialect, mcp};
 use crate::config::Fixed;
+use crate::http::json_response;
 
 /// `None` if the answer makes no sense for this call, such as text for an embedding.
 pub fn respond(fixed: &Fixed, dialect: Dialect, call: &Call, path: &str) -> Option<Response<Bytes>> {

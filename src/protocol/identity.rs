@@ -111,16 +111,17 @@ pub fn fingerprint(head: &Parts, body: &[u8], rpc: bool) -> Fingerprint {
     digest.finish().first_chunk().copied().map(Fingerprint::from_le_bytes).unwrap_or_default()
 }
 
-/// Whether an answer holds for every request with the same [`cache_key`].
-pub fn key_covers_vary(request: &HeaderMap, response: &HeaderMap) -> bool {
+/// Whether an answer's headers let a later call with the same [`cache_key`] have it. MCP and LLM
+/// servers put `no-store` on every stream, so that counts only if the call `is_plain`.
+pub fn may_keep(request: &HeaderMap, response: &HeaderMap, is_plain: bool) -> bool {
+    let says_no_store = |headers: &HeaderMap| headers.lists(header::CACHE_CONTROL, "no-store");
+    if is_plain && (says_no_store(request) || says_no_store(response)) {
+        return false;
+    }
     response.get_all(header::VARY).iter().all(|value| {
         let names = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
         names.split(',').map(str::trim).all(|name| name != "*" && is_in_key(name, request))
     })
-}
-
-pub fn says_no_store(headers: &HeaderMap) -> bool {
-    headers.lists(header::CACHE_CONTROL, "no-store")
 }
 
 /// Without credentials, the session is all that tells two MCP users apart. With them, a user's

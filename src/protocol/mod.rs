@@ -18,19 +18,20 @@ mod side;
 pub mod signature;
 mod splice;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use compact_str::CompactString;
-use smallvec::SmallVec;
+use http::request::Parts;
+use smallvec::{SmallVec, smallvec};
 
 pub use clue::{Clue, Meaning};
-pub use coding::Coding;
-pub use describe::{Body, Buffering, buffering, describe};
+pub use coding::{Coding, Decoder};
+pub use describe::{Body, Buffering, buffering, describe, may_listen};
 pub use events::{Event, Framing, Splitter};
 pub use finding::{Finding, Signal, StatusReport, blank_or_page};
 pub use fixed::respond;
-pub use identity::{cache_key, fingerprint, is_credential, key_covers_vary, says_no_store};
-pub use plain::{json_response, refusal, retry_after};
+pub use identity::{cache_key, fingerprint, is_credential, may_keep};
+pub use plain::retry_after;
 pub use problem::{Problem, Trouble, circuit_header};
 pub use splice::Splice;
 
@@ -88,12 +89,55 @@ pub enum Answer {
     Unread(Kind),
 }
 
-impl Dialect {
-    pub fn read_event(self, event: &Event, mut signal: impl FnMut(Signal)) {
-        match self {
-            Self::Http => {}
-            Self::Mcp => mcp::read_messages(&event.data, signal),
-            Self::Llm(api) => api.read(event).into_iter().for_each(&mut signal),
+impl Call {
+    fn new(head: &Parts, answer: Answer) -> Self {
+        Self { answer, is_plain: false, ..Self::plain(head.method.is_safe()) }
+    }
+
+    /// A call of which nothing is known.
+    pub fn plain(read_only: bool) -> Self {
+        Self { subject: None, route: None, is_plain: true, answer: Answer::Head, read_only, rpc: None, operation: None }
+    }
+
+    /// The narrowest circuit, unless that is the upstream's own.
+    pub fn circuit(&self) -> Option<(Kind, &str)> {
+        match (&self.subject, &self.route) {
+            (Some(subject), _) => Some((subject.kind, &subject.name)),
+            (None, Some(route)) => Some((Kind::Route, route)),
+            (None, None) => None,
         }
+    }
+
+    /// Whether its answer comes only when other work ends, however long that takes.
+    pub fn waits_for_other_work(&self) -> bool {
+        self.is_method(mcp::Method::TaskResult)
+    }
+
+    /// Whether the head of its answer starts a session.
+    pub fn opens_session(&self) -> bool {
+        self.is_method(mcp::Method::Initialize)
+    }
+
+    /// Whether its answer is a stream that stays open for as long as the caller listens.
+    pub fn subscribes(&self) -> bool {
+        self.is_method(mcp::Method::Listen)
+    }
+
+    fn is_method(&self, method: mcp::Method) -> bool {
+        self.rpc.as_ref().is_some_and(|rpc| rpc.method == method)
+    }
+
+    /// Whether a second run is known to do nothing but answer again.
+    pub fn is_repeatable(&self, dialect: Dialect, body: Body) -> bool {
+        match (dialect, self.operation) {
+            (Dialect::Llm(api), Some(operation)) => llm::is_repeatable(api, operation, body),
+            _ => self.read_only,
+        }
+    }
+}
+
+impl Description {
+    fn one(dialect: Dialect, call: Call) -> Self {
+        Self { dialect, calls: smallvec![call], envelope: mcp::Envelope::default() }
     }
 }

@@ -1,31 +1,12 @@
-//! Plain HTTP: the proxy's own replies, and an upstream's `Retry-After`.
+//! Plain HTTP: the body of the proxy's own errors, and an upstream's `Retry-After`.
 
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, header};
 use serde_json::json;
 
 use super::{Problem, Trouble};
 use crate::http::HeadersExt;
-
-pub(super) const REASON: &str = "x-fuseline-reason";
-
-pub fn json_response(status: StatusCode, body: impl Into<Bytes>) -> Response<Bytes> {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    if !response.body().is_empty() {
-        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    }
-    response
-}
-
-/// The reply to a request that never became a call.
-pub fn refusal(status: StatusCode, reason: &'static str, message: &str) -> Response<Bytes> {
-    let mut response = json_response(status, json!({"error": reason, "message": message}).to_string());
-    response.headers_mut().insert(REASON, HeaderValue::from_static(reason));
-    response
-}
 
 pub(super) fn error_body(problem: &Problem) -> String {
     let (message, server_name) = (problem.message(), problem.upstream);

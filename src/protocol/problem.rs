@@ -7,6 +7,7 @@ use http::{HeaderValue, Response, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{Dialect, Subject, plain};
+use crate::http::{REASON, json_response};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
@@ -108,9 +109,9 @@ impl Problem<'_> {
     }
 
     pub fn reply(&self, status: StatusCode, body: impl Into<Bytes>) -> Response<Bytes> {
-        let mut response = plain::json_response(status, body);
+        let mut response = json_response(status, body);
         let headers = response.headers_mut();
-        headers.insert(plain::REASON, HeaderValue::from_static(self.trouble.reason()));
+        headers.insert(REASON, HeaderValue::from_static(self.trouble.reason()));
         if let Some(circuit) = circuit_header(self.circuit) {
             headers.insert("x-fuseline-circuit", circuit);
         }

@@ -101,14 +101,14 @@ fn watch(dialect: Dialect, framing: Framing, pieces: Vec<Bytes>) -> (Vec<u8>, Ve
     for piece in pieces {
         splitter.push(piece);
         while let Some(event) = splitter.next_event() {
-            dialect.read_event(&framing.parse(&event), |signal| signals.push(signal));
+            signals.extend(signals_of(dialect, framing, &event));
             forwarded.extend_from_slice(&event);
         }
     }
     (forwarded, signals)
 }
 
-fn compress(coding: &str, plain: &[u8]) -> Vec<u8> {
+pub fn compress(coding: &str, plain: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();
     let mut encoder: Box<dyn Write> = match coding {
         "gzip" => Box::new(flate2::write::GzEncoder::new(&mut packed, flate2::Compression::fast())),
@@ -127,7 +127,7 @@ fn decoder(coding: &'static str) -> Box<coding::Decoder> {
     decoder
 }
 
-const CODINGS: [&str; 4] = ["gzip", "deflate", "br", "zstd"];
+pub const CODINGS: [&str; 4] = ["gzip", "deflate", "br", "zstd"];
 
 proptest! {
     #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7470), ..ProptestConfig::default() })]
@@ -186,13 +186,14 @@ fn depth_costs_no_stack() {
     assert_eq!(Json::new(text.as_bytes()).get("model").unwrap().raw(), b"\"m\"");
 }
 
-#[test]
-fn a_compressed_body_stops_at_its_limit() {
-    for coding in CODINGS {
-        let packed = Bytes::from(compress(coding, &vec![0; 4 << 20]));
-        assert_eq!(decoder(coding).decode(packed.clone(), |size| size <= 4 << 20).unwrap().len(), 4 << 20);
-        assert_eq!(decoder(coding).decode(packed, |size| size < 1 << 20), None);
+fn signals_of(dialect: Dialect, framing: Framing, event: &[u8]) -> Vec<Signal> {
+    let event = framing.parse(event);
+    let mut signals = Vec::new();
+    match dialect {
+        Dialect::Llm(api) => signals.extend(api.read(&event)),
+        _ => mcp::read_messages(&event.data, |signal| signals.push(signal)),
     }
+    signals
 }
 
 #[test]
@@ -208,7 +209,7 @@ fn events_mean_what_the_providers_sdks_take_them_to_mean() {
     ];
     for (protocol, framing, event, expected) in cases {
         let mut signals = Vec::new();
-        llm(protocol).read_event(&framing.parse(event.as_bytes()), |signal| signals.push(signal));
+        signals.extend(signals_of(llm(protocol), framing, event.as_bytes()));
         if let [Signal::End(Finding::StreamError(report))] = signals.as_mut_slice() {
             report.clue = None;
         }

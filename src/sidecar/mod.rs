@@ -6,97 +6,82 @@ mod workers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-pub use reload::{Overrides, Reloads};
+pub use reload::Overrides;
 
-use crate::admin::{Admin, Status};
+use crate::admin::{Admin, Process, Status};
 use crate::capture::AuthorityFiles;
 use crate::clock;
 use crate::config::{Listen, Source, Watcher};
 use crate::http::{Drain, Service, Socket, accept, bind, serve};
-use crate::proxy::Proxy;
+use crate::ingress::{Listener, Proxy};
 
 /// How long calls that are cut off get to tell their callers.
 const LAST_WORDS: Duration = Duration::from_millis(1500);
+const MAX_ADMIN_CONNECTIONS: usize = 1024;
 
-pub struct Sidecar {
-    pub proxy: Arc<Proxy>,
-    pub reloads: Mutex<Reloads>,
-    overrides: Overrides,
-    connections: AtomicUsize,
+/// Calls get threads of their own. The rest runs on the caller's runtime.
+pub fn start(mut source: Source, overrides: Overrides, ca: &AuthorityFiles) -> anyhow::Result<Arc<Process>> {
+    let mut config = source.load().map_err(|error| anyhow::anyhow!(error.in_file(source.path.display())))?;
+    overrides.apply(&mut config);
+    // Each call takes two descriptors, and the usual soft limit is 1024.
+    let _ = rlimit::increase_nofile_limit(1 << 20);
+
+    // The app may start as soon as a listener answers, so its trust bundle comes first.
+    let authority = ca.open()?;
+    let proxy = listen("proxy", config.listen.proxy)?;
+    let admin = listen("admin", config.listen.admin)?;
+    let status = config.listen.status.map(|address| listen("status", address)).transpose()?;
+    let transparent = config.listen.transparent.map(|address| listen("transparent", address)).transpose()?;
+    let bound = Listen {
+        transparent: transparent.as_ref().map(|transparent| transparent.local_addr()).transpose()?,
+        proxy: proxy.local_addr()?,
+        admin: admin.local_addr()?,
+        status: status.as_ref().map(|status| status.local_addr()).transpose()?,
+    };
+    let workers = workers::count(config.workers);
+    let process = Arc::new(Process::new(Proxy::new(config, bound, authority), overrides.admin_token.clone()));
+
+    let mut listeners = vec![(Listener::Proxy, proxy)];
+    listeners.extend(transparent.map(|socket| (Listener::Transparent, socket)));
+    workers::start(&process.proxy, workers, listeners)?;
+    tokio::spawn(serve_all(TcpListener::from_std(admin)?, Admin(process.clone())));
+    if let Some(status) = status {
+        tokio::spawn(serve_all(TcpListener::from_std(status)?, Status(process.clone())));
+    }
+    tokio::spawn(reload::follow(process.clone(), overrides, Watcher::new(source))?);
+    tokio::spawn(crate::upstream::sweep());
+    tokio::spawn(maintain(process.proxy.clone()));
+    tracing::info!(
+        proxy = %bound.proxy,
+        admin = %bound.admin,
+        status = bound.status.map(tracing::field::display),
+        transparent = bound.transparent.map(tracing::field::display),
+        workers,
+        "listening"
+    );
+    Ok(process)
 }
 
-impl Sidecar {
-    /// Calls get threads of their own. The rest runs on the caller's runtime.
-    pub fn start(mut source: Source, overrides: Overrides, ca: &AuthorityFiles) -> anyhow::Result<Arc<Self>> {
-        let mut config = source.load().map_err(|error| anyhow::anyhow!(error.in_file(source.path.display())))?;
-        overrides.apply(&mut config);
-        // Each call takes two descriptors, and the usual soft limit is 1024.
-        let _ = rlimit::increase_nofile_limit(1 << 20);
-
-        // The app may start as soon as a listener answers, so its trust bundle comes first.
-        let authority = ca.open()?;
-        let (proxy, admin) = (listen("proxy", config.listen.proxy)?, listen("admin", config.listen.admin)?);
-        let status = config.listen.status.map(|address| listen("status", address)).transpose()?;
-        let transparent = config.listen.transparent.map(|address| listen("transparent", address)).transpose()?;
-        let bound = Listen {
-            transparent: transparent.as_ref().map(|transparent| transparent.local_addr()).transpose()?,
-            proxy: proxy.local_addr()?,
-            admin: admin.local_addr()?,
-            status: status.as_ref().map(|status| status.local_addr()).transpose()?,
-        };
-        let workers = workers::count(config.workers);
-        let sidecar = Arc::new(Self {
-            proxy: Proxy::new(config, bound, authority).into(),
-            reloads: Mutex::default(),
-            overrides,
-            connections: AtomicUsize::new(0),
-        });
-
-        sidecar.proxy.follow_fleet();
-        workers::start(&sidecar, workers, proxy, transparent)?;
-        tokio::spawn(serve_all(TcpListener::from_std(admin)?, Admin(sidecar.clone())));
-        if let Some(status) = status {
-            tokio::spawn(serve_all(TcpListener::from_std(status)?, Status(sidecar.clone())));
-        }
-        tokio::spawn(reload::follow(sidecar.clone(), Watcher::new(source))?);
-        tokio::spawn(crate::upstream::sweep());
-        tokio::spawn(sweep(sidecar.proxy.clone()));
-        let [status, transparent] =
-            [bound.status, bound.transparent].map(|address| address.map(tracing::field::display));
-        tracing::info!(proxy = %bound.proxy, admin = %bound.admin, status, transparent, workers, "listening");
-        Ok(sidecar)
+/// Keeps accepting for a while, since the app beside the proxy may still be finishing.
+pub async fn shut_down(proxy: &Proxy) {
+    let drain = &proxy.drain;
+    let shutdown = proxy.table().config.shutdown;
+    drain.begin();
+    tracing::info!(delay = shutdown.delay.as_secs_f64(), calls = drain.calls(), "draining");
+    tokio::time::sleep(shutdown.delay).await;
+    drain.stop_accepting();
+    if tokio::time::timeout(shutdown.timeout, drain.idle()).await.is_err() && drain.calls() > 0 {
+        tracing::warn!(calls = drain.calls(), "calls outlasted shutdown.timeout");
+        drain.cut_off();
+        let _ = tokio::time::timeout(LAST_WORDS, drain.idle()).await;
     }
-
-    pub fn admin_token(&self) -> Option<&str> {
-        self.overrides.admin_token.as_deref().filter(|token| !token.is_empty())
-    }
-
-    pub fn connections(&self) -> usize {
-        self.connections.load(Relaxed)
-    }
-
-    /// Keeps accepting for a while, since the app beside the proxy may still be finishing.
-    pub async fn shut_down(&self) {
-        let (drain, shutdown) = (&self.proxy.drain, self.proxy.table().config.shutdown);
-        drain.begin();
-        tracing::info!(delay = shutdown.delay.as_secs_f64(), calls = drain.calls(), "draining");
-        tokio::time::sleep(shutdown.delay).await;
-        drain.stop_accepting();
-        if tokio::time::timeout(shutdown.timeout, drain.idle()).await.is_err() && drain.calls() > 0 {
-            tracing::warn!(calls = drain.calls(), "calls outlasted shutdown.timeout");
-            drain.cut_off();
-            let _ = tokio::time::timeout(LAST_WORDS, drain.idle()).await;
-        }
-        tracing::info!("stopped");
-    }
+    tracing::info!("stopped");
 }
 
 fn listen(name: &str, address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
@@ -105,16 +90,21 @@ fn listen(name: &str, address: SocketAddr) -> anyhow::Result<std::net::TcpListen
 
 /// Serves a listener that carries no calls, until the process ends.
 pub async fn serve_all<S: Service>(listener: TcpListener, service: S) {
-    let (service, drain, room) = (Arc::new(service), Arc::<Drain>::default(), Arc::new(Semaphore::new(1024)));
+    let service = Arc::new(service);
+    let never_drains = Arc::<Drain>::default();
+    let room = Arc::new(Semaphore::new(MAX_ADMIN_CONNECTIONS));
     while let Ok(place) = room.clone().acquire_owned().await {
-        let serving = serve(Socket::tcp(accept(&listener).await), service.clone(), drain.clone());
-        tokio::spawn(async move { (serving.await, place).0 });
+        let serving = serve(Socket::tcp(accept(&listener).await), service.clone(), never_drains.clone());
+        tokio::spawn(async move {
+            serving.await;
+            drop(place);
+        });
     }
 }
 
-async fn sweep(proxy: Arc<Proxy>) {
+async fn maintain(proxy: Arc<Proxy>) {
     loop {
-        proxy.table().sweep(clock::now());
+        proxy.maintain(clock::now());
         tokio::time::sleep(Duration::from_millis(250)).await;
     }
 }

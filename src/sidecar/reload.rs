@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Sidecar;
+use crate::admin::{Process, Reloads};
 use crate::config::{Address, Config, Count, Delay, Error, Watcher};
 
 /// Flags that win over the file, at the start and at every reload.
@@ -34,30 +34,6 @@ pub struct Overrides {
     pub(super) admin_token: Option<String>,
 }
 
-#[derive(Clone)]
-pub struct Reloads {
-    pub loaded_at: SystemTime,
-    pub error: Option<String>,
-    pub needs_restart: Vec<&'static str>,
-    pub succeeded: u64,
-    pub failed: u64,
-    /// Whether the watch on the ConfigMap works, if there is one.
-    pub watch_healthy: Option<bool>,
-}
-
-impl Default for Reloads {
-    fn default() -> Self {
-        Self {
-            loaded_at: SystemTime::now(),
-            error: None,
-            needs_restart: Vec::new(),
-            succeeded: 0,
-            failed: 0,
-            watch_healthy: None,
-        }
-    }
-}
-
 impl Overrides {
     pub(super) fn apply(&self, config: &mut Config) {
         let listen = &mut config.listen;
@@ -70,7 +46,11 @@ impl Overrides {
     }
 }
 
-pub(super) fn follow(sidecar: Arc<Sidecar>, mut watcher: Watcher) -> std::io::Result<impl Future<Output = ()>> {
+pub(super) fn follow(
+    process: Arc<Process>,
+    overrides: Overrides,
+    mut watcher: Watcher,
+) -> std::io::Result<impl Future<Output = ()>> {
     let mut hangups = signal(SignalKind::hangup())?;
     Ok(async move {
         loop {
@@ -78,47 +58,46 @@ pub(super) fn follow(sidecar: Arc<Sidecar>, mut watcher: Watcher) -> std::io::Re
                 loaded = watcher.changed() => loaded,
                 _ = hangups.recv() => watcher.source.load(),
             };
-            sidecar.reload(loaded);
+            reload(&process, &overrides, loaded);
         }
     })
 }
 
-impl Sidecar {
-    fn reload(&self, loaded: Result<Config, Error>) {
-        let mut reloads = self.reloads.lock();
-        let mut config = match loaded {
-            Ok(config) => config,
-            Err(error) => {
-                tracing::error!(%error, "configuration rejected");
-                reloads.failed += 1;
-                reloads.error = Some(error.to_string());
-                return;
-            }
-        };
-        self.overrides.apply(&mut config);
-        let running = &self.proxy.table().config;
-        let fixed = [
-            ("listen.proxy", config.listen.proxy == running.listen.proxy),
-            ("listen.admin", config.listen.admin == running.listen.admin),
-            ("listen.status", config.listen.status == running.listen.status),
-            ("listen.transparent", config.listen.transparent == running.listen.transparent),
-            ("workers", config.workers == running.workers),
-        ];
-        let needs_restart: Vec<_> = fixed.into_iter().filter(|(_, same)| !same).map(|(key, _)| key).collect();
-        for setting in &needs_restart {
-            tracing::warn!(setting, "this setting changes only with a restart");
+fn reload(process: &Process, overrides: &Overrides, loaded: Result<Config, Error>) {
+    let mut reloads = process.reloads.lock();
+    let mut config = match loaded {
+        Ok(config) => config,
+        Err(error) => {
+            tracing::error!(%error, "configuration rejected");
+            reloads.failed += 1;
+            reloads.error = Some(error.to_string());
+            return;
         }
-        (config.listen, config.workers) = (running.listen, running.workers);
-
-        let hash = config.hash.clone();
-        self.proxy.reload(config);
-        *reloads = Reloads {
-            loaded_at: SystemTime::now(),
-            error: None,
-            needs_restart,
-            succeeded: reloads.succeeded + 1,
-            ..*reloads
-        };
-        tracing::info!(hash, "configuration reloaded");
+    };
+    overrides.apply(&mut config);
+    let running = &process.proxy.table().config;
+    let fixed = [
+        ("listen.proxy", config.listen.proxy == running.listen.proxy),
+        ("listen.admin", config.listen.admin == running.listen.admin),
+        ("listen.status", config.listen.status == running.listen.status),
+        ("listen.transparent", config.listen.transparent == running.listen.transparent),
+        ("workers", config.workers == running.workers),
+    ];
+    let needs_restart: Vec<_> = fixed.into_iter().filter(|(_, same)| !same).map(|(key, _)| key).collect();
+    for setting in &needs_restart {
+        tracing::warn!(setting, "this setting changes only with a restart");
     }
+    config.listen = running.listen;
+    config.workers = running.workers;
+
+    let hash = config.hash.clone();
+    process.proxy.reload(config);
+    *reloads = Reloads {
+        loaded_at: SystemTime::now(),
+        error: None,
+        needs_restart,
+        succeeded: reloads.succeeded + 1,
+        ..*reloads
+    };
+    tracing::info!(hash, "configuration reloaded");
 }

@@ -1,36 +1,34 @@
-//! The connections to one server.
+//! The connections to one server: which version of HTTP to speak, and when to reuse, share or dial one.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::Network;
-use super::dns::Addresses;
-use super::pool::{self, Lease};
+use super::dial::Dialer;
+use super::pool::{self, Lease, Turn};
 use super::tls::Tls;
+use super::{ConnectError, Network};
 use crate::breaker::{Reason, Time};
+use crate::clock;
 use crate::config::{self, HttpVersion, Origin};
-use crate::http::{Connection, Download, Edit, Forwarded, Http1, Length, Outbound, RequestHeader, Sink, Socket};
-use crate::log::Throttle;
+use crate::http::{Connection, Download, Edit, ForwardProxy, Http1, Length, Outbound, RequestHeader};
+use crate::http::{Sink, Socket, authority};
 
 pub struct Client {
     /// Keys the pools, so that a changed upstream never reuses its old connections.
     id: u64,
-    name: String,
     origin: Origin,
-    /// Where to connect: the origin, or one of its endpoints.
-    place: Origin,
-    /// The app chose this address, and the `Host` to go with it.
-    dialled: bool,
+    dialer: Dialer,
     version: HttpVersion,
-    prefers_http1: AtomicBool,
-    tls: Option<Tls>,
-    network: Arc<Network>,
-    /// The egress proxy, if calls to this server go through it.
-    via: Option<Box<Self>>,
-    addresses: Addresses,
+    /// The app chose this address, and the `Host` to go with it.
+    is_original_destination: bool,
+    /// The server offers HTTP/2, and then refuses requests in it.
+    refuses_http2: AtomicBool,
+    /// The server's latest handshake chose HTTP/1.1.
+    chose_http1: AtomicBool,
 }
 
 /// What a call needs of its connection.
@@ -40,82 +38,75 @@ pub struct Wants {
     /// The caller speaks HTTP/2.
     pub http2: bool,
     pub grpc: bool,
-    pub fresh: bool,
 }
 
-pub struct Leg {
+/// A connection that one call may send on.
+pub struct Checkout {
     pub connection: Connection,
-    pub reused: bool,
+    pub is_reused: bool,
+    /// Set if the connection is shared with other calls.
     pub lease: Option<Lease>,
 }
 
 impl Client {
-    pub fn new(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
-        let egress = network.egress.as_ref().filter(|egress| egress.carries(origin));
-        let via =
-            egress.map(|egress| Self::direct(name, &egress.proxy, &config::Tls::default(), version, network.clone()));
-        Self { via: via.map(Box::new), ..Self::direct(name, origin, tls, version, network) }
+    pub fn new(origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
+        Self::with_dialer(origin, version, Dialer::new(origin, origin, Tls::for_origin(tls, origin), network))
     }
 
-    fn direct(name: &str, origin: &Origin, tls: &config::Tls, version: HttpVersion, network: Arc<Network>) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
+    fn with_dialer(origin: &Origin, version: HttpVersion, dialer: Dialer) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
-            id: NEXT.fetch_add(1, Ordering::Relaxed),
-            name: name.to_owned(),
+            id: NEXT_ID.fetch_add(1, Relaxed),
             origin: origin.clone(),
-            place: origin.clone(),
-            dialled: false,
+            dialer,
             version,
-            prefers_http1: AtomicBool::new(false),
-            tls: origin.secure.then(|| Tls::new(tls, &origin.host)),
-            network,
-            via: None,
-            addresses: Addresses::default(),
+            is_original_destination: false,
+            refuses_http2: AtomicBool::new(false),
+            chose_http1: AtomicBool::new(false),
         }
     }
 
     /// A client of one of this server's endpoints.
-    pub fn at(&self, place: &Origin) -> Self {
-        let plain = Origin { secure: false, ..place.clone() };
-        let client = Self::new(&self.name, &plain, &config::Tls::default(), self.version, self.network.clone());
-        Self { origin: self.origin.clone(), tls: self.tls.clone(), ..client }
-    }
-
-    /// Each address of the host, in order.
-    pub async fn places(&self) -> Option<Vec<Origin>> {
-        let mut addresses = self.addresses.get(&self.place.host, &self.network.resolver).await.ok()?.to_vec();
-        // A dual-stack Service lists each pod twice.
-        let has_v4 = addresses.iter().any(std::net::IpAddr::is_ipv4);
-        addresses.retain(|address| address.is_ipv4() == has_v4);
-        addresses.sort_unstable();
-        addresses.dedup();
-        let place = |address| {
-            Origin::of(&std::net::SocketAddr::new(address, self.place.port).to_string(), self.origin.secure, 0)
-        };
-        addresses.into_iter().map(place).collect()
+    pub fn for_endpoint(&self, place: &Origin) -> Self {
+        let dialer = Dialer::new(&self.origin, place, self.dialer.tls.clone(), self.dialer.network.clone());
+        Self::with_dialer(&self.origin, self.version, dialer)
     }
 
     /// A client of the address that a captured connection was meant for.
-    pub fn dialled(address: &Origin, network: Arc<Network>) -> Self {
-        Self { dialled: true, ..Self::new("", address, &config::Tls::default(), HttpVersion::Auto, network) }
+    pub fn for_original_destination(address: &Origin, network: Arc<Network>) -> Self {
+        let client = Self::new(address, &config::Tls::default(), HttpVersion::Auto, network);
+        Self { is_original_destination: true, ..client }
     }
 
     /// A client of one of Fuseline's own listeners.
-    pub fn local(server: std::net::SocketAddr) -> Result<Self, config::Error> {
+    pub fn local(server: SocketAddr) -> Result<Self, config::Error> {
         let origin = config::Url::parse(&format!("http://{server}"))?.origin;
-        Ok(Self::new(
-            "",
-            &origin,
-            &config::Tls::default(),
-            HttpVersion::Http1,
-            Network::new(&config::Dns::default(), None),
-        ))
+        let network = Network::new(&config::Dns::default(), None);
+        Ok(Self::new(&origin, &config::Tls::default(), HttpVersion::Http1, network))
     }
 
     pub fn uses(&self, network: &Arc<Network>) -> bool {
-        Arc::ptr_eq(&self.network, network)
+        Arc::ptr_eq(&self.dialer.network, network)
     }
 
+    pub fn uses_forward_proxy(&self) -> bool {
+        self.dialer.uses_forward_proxy()
+    }
+
+    /// Each address of the host, in order.
+    pub async fn places(&self) -> Result<Vec<Origin>, ConnectError> {
+        let mut addresses = self.dialer.resolve().await?.to_vec();
+        // A dual-stack Service lists each pod twice.
+        let has_v4 = addresses.iter().any(IpAddr::is_ipv4);
+        addresses.retain(|address| address.is_ipv4() == has_v4);
+        addresses.sort_unstable();
+        addresses.dedup();
+        let port = self.dialer.place.port;
+        let place = |address| Origin::of(&SocketAddr::new(address, port).to_string(), self.origin.secure, port);
+        Ok(addresses.into_iter().filter_map(place).collect())
+    }
+
+    /// Addresses a request to this server.
     pub fn outbound<'a>(
         &'a self,
         head: &'a RequestHeader,
@@ -123,142 +114,128 @@ impl Client {
         edits: &'a [Edit],
         length: Length,
     ) -> Outbound<'a> {
-        let Origin { authority, secure, .. } = &self.origin;
-        let host = self.dialled.then(|| crate::http::authority(head)).flatten().unwrap_or(authority.as_str());
-        let authority = if self.dialled { host } else { self.place.authority.as_str() };
-        let forwarded = Forwarded { authority, authorization: self.network.proxy_authorization() };
-        let forwarded = self.is_forwarded().then_some(forwarded);
-        Outbound { head, target, host: host.as_bytes(), secure: *secure, forwarded, edits, length }
+        let apps_own = if self.is_original_destination { authority(head) } else { None };
+        let mut forward_proxy = None;
+        if self.uses_forward_proxy() {
+            forward_proxy = Some(ForwardProxy {
+                authority: apps_own.unwrap_or(self.dialer.place.authority.as_str()),
+                authorization: self.dialer.network.proxy_authorization(),
+            });
+        }
+        let host = apps_own.unwrap_or(self.origin.authority.as_str()).as_bytes();
+        Outbound { head, target, host, secure: self.origin.secure, forward_proxy, edits, length }
     }
 
-    pub fn is_forwarded(&self) -> bool {
-        self.via.is_some() && !self.origin.secure
-    }
-
-    pub fn turned_away(&self) -> Reason {
-        self.complain(Reason::Connect, &std::io::Error::other("the egress proxy answered 407"))
-    }
-
-    pub fn pooled(&self, wants: Wants, now: Time) -> Option<Leg> {
+    pub fn pooled(&self, wants: Wants, now: Time) -> Option<Checkout> {
         let version = self.version(wants);
-        let may_share = version == HttpVersion::Http2 || (version == HttpVersion::Auto && self.origin.secure);
-        if wants.fresh {
+        if self.may_speak_http2(version)
+            && let Some((handle, lease)) = pool::share_http2(self.id, now)
+        {
+            return Some(Checkout { connection: Connection::Http2(handle), is_reused: true, lease: Some(lease) });
+        }
+        if version == HttpVersion::Http2 {
             return None;
         }
-        if let Some((handle, lease)) = may_share.then(|| pool::share_http2(self.id, now)).flatten() {
-            return Some(Leg { connection: Connection::Http2(handle), reused: true, lease: Some(lease) });
-        }
-        let connection = (version != HttpVersion::Http2).then(|| pool::take_http1(self.id, now))??;
-        Some(Leg { connection: Connection::Http1(connection), reused: true, lease: None })
+        let connection = Connection::Http1(pool::take_http1(self.id, now)?);
+        Some(Checkout { connection, is_reused: true, lease: None })
     }
 
-    pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Leg, Reason> {
+    /// A new connection. If it may turn out to be HTTP/2, one call dials it for all that need one now.
+    pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Checkout, ConnectError> {
         let deadline = Instant::now() + limit;
-        let version = self.version(wants);
-        let socket = self.open_for(version, deadline).await?;
-        let (socket, http2) = match &self.tls {
-            Some(tls) => self.step(Reason::Tls, deadline, tls.connect(socket, version)).await?,
-            None => (socket, version == HttpVersion::Http2),
-        };
-        if !http2 {
-            return Ok(Leg { connection: Connection::Http1(Http1::new(socket)), reused: false, lease: None });
+        // Another call's dial may be stuck where this one's would work, so most of the time is kept for its own.
+        let end_of_patience = Instant::now() + limit / 4;
+        let mut own_turn = None;
+        while own_turn.is_none() && self.expects_http2(wants) {
+            match pool::take_turn(self.id) {
+                Turn::Dial(turn) => own_turn = Some(turn),
+                Turn::Wait(others) => {
+                    if timeout_at(end_of_patience, others.came_to_nothing()).await.unwrap_or(true) {
+                        break;
+                    }
+                    if let Some((handle, lease)) = pool::share_newest_http2(self.id, clock::now()) {
+                        let connection = Connection::Http2(handle);
+                        return Ok(Checkout { connection, is_reused: false, lease: Some(lease) });
+                    }
+                }
+            }
         }
-        let handle = Connection::http2(socket).await.map_err(|_| Reason::Reset)?;
-        let lease = pool::put_http2(self.id, handle.clone());
-        Ok(Leg { connection: Connection::Http2(handle), reused: false, lease: Some(lease) })
+        let dialled = self.dial(wants, deadline).await;
+        let mut lease = None;
+        if let Ok(Connection::Http2(handle)) = &dialled {
+            lease = Some(pool::put_http2(self.id, handle.clone()));
+        }
+        if let Some(turn) = own_turn {
+            turn.end(lease.is_some());
+        }
+        Ok(Checkout { connection: dialled?, is_reused: false, lease })
+    }
+
+    /// A new connection that no other call will use.
+    pub async fn dial(&self, wants: Wants, deadline: Instant) -> Result<Connection, ConnectError> {
+        let version = self.version(wants);
+        let socket = self.dialer.open_for(version, deadline).await?;
+        let (socket, is_http2) = self.dialer.handshake(socket, version, deadline).await?;
+        if version != HttpVersion::Http1 {
+            self.chose_http1.store(!is_http2, Relaxed);
+        }
+        if is_http2 {
+            Ok(Connection::Http2(Connection::http2(socket).await.map_err(ConnectError::Http2)?))
+        } else {
+            Ok(Connection::Http1(Http1::new(socket)))
+        }
+    }
+
+    /// A bare connection, for a tunnel or a TCP check.
+    pub async fn open(&self, limit: Duration) -> Result<Socket, ConnectError> {
+        self.dialer.open(Instant::now() + limit).await
     }
 
     /// Connects as far as `step`. TLS is left out unless it was what failed, since an app that
     /// tunnels to the server may trust a certificate that the sidecar does not.
-    pub async fn reach(&self, step: Reason, limit: Duration) -> Result<(), Reason> {
+    pub async fn reach(&self, step: Reason, limit: Duration) -> Result<(), ConnectError> {
         let deadline = Instant::now() + limit;
         let version = self.version(Wants::default());
-        let socket = self.open_for(version, deadline).await?;
-        if let Some(tls) = self.tls.as_ref().filter(|_| step == Reason::Tls) {
-            self.step(Reason::Tls, deadline, tls.connect(socket, version)).await?;
+        let socket = self.dialer.open_for(version, deadline).await?;
+        if step == Reason::Tls {
+            self.dialer.handshake(socket, version, deadline).await?;
         }
         Ok(())
     }
 
-    async fn open_for(&self, version: HttpVersion, deadline: Instant) -> Result<Socket, Reason> {
-        match &self.via {
-            // Many proxies allow CONNECT only to port 443.
-            Some(proxy) if !self.origin.secure && version != HttpVersion::Http2 => proxy.open_as_proxy(deadline).await,
-            _ => self.open(deadline).await,
-        }
-    }
-
-    /// A bare connection to the server.
-    pub async fn open(&self, deadline: Instant) -> Result<Socket, Reason> {
-        let Some(proxy) = &self.via else { return self.dial(deadline).await };
-        let socket = proxy.open_as_proxy(deadline).await?;
-        self.step(Reason::Connect, deadline, self.network.tunnel(socket, &self.place)).await
-    }
-
-    async fn open_as_proxy(&self, deadline: Instant) -> Result<Socket, Reason> {
-        let socket = self.dial(deadline).await?;
-        let Some(tls) = &self.tls else { return Ok(socket) };
-        Ok(self.step(Reason::Tls, deadline, tls.connect(socket, HttpVersion::Http1)).await?.0)
-    }
-
-    async fn dial(&self, deadline: Instant) -> Result<Socket, Reason> {
-        let lookup = async {
-            let addresses = self.addresses.get(&self.place.host, &self.network.resolver).await;
-            addresses.map_err(std::io::Error::other)
-        };
-        let addresses = self.step(Reason::Dns, deadline, lookup).await?;
-        // Also if this future is dropped: the addresses may be why the call timed out.
-        let doubt = Doubt(&self.addresses);
-        let stream = self.step(Reason::Connect, deadline, super::connect::race(&addresses, self.place.port)).await?;
-        std::mem::forget(doubt);
-        Ok(Socket::tcp(stream))
-    }
-
+    /// Keeps the connection for another call, if it can carry one.
     pub async fn release(&self, download: Download, sink: Sink) {
-        if let Some((connection, idle)) = download.recycle(sink).await {
-            pool::put_http1(self.id, connection, idle);
+        let idle_limit = download.idle_limit();
+        if let Some(connection) = download.recycle(sink).await {
+            pool::put_http1(self.id, connection, idle_limit);
         }
     }
 
-    /// Some servers offer HTTP/2, and then refuse requests in it.
-    pub fn prefer_http1(&self) {
-        self.prefers_http1.store(true, Ordering::Relaxed);
+    /// Lets a test choose what the next call's connection leads to.
+    #[cfg(test)]
+    pub fn add_to_pool(&self, socket: Socket) {
+        pool::put_http1(self.id, Http1::new(socket), None);
+    }
+
+    pub fn fall_back_to_http1(&self) {
+        self.refuses_http2.store(true, Relaxed);
     }
 
     fn version(&self, wants: Wants) -> HttpVersion {
         match self.version {
             _ if wants.upgrade => HttpVersion::Http1,
-            HttpVersion::Auto if wants.grpc || (wants.http2 && self.dialled) => HttpVersion::Http2,
-            HttpVersion::Auto if self.prefers_http1.load(Ordering::Relaxed) => HttpVersion::Http1,
+            HttpVersion::Auto if wants.grpc || (wants.http2 && self.is_original_destination) => HttpVersion::Http2,
+            HttpVersion::Auto if self.refuses_http2.load(Relaxed) => HttpVersion::Http1,
             configured => configured,
         }
     }
 
-    async fn step<T>(
-        &self,
-        reason: Reason,
-        deadline: Instant,
-        work: impl Future<Output = std::io::Result<T>>,
-    ) -> Result<T, Reason> {
-        let result = timeout_at(deadline, work).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-        result.map_err(|error| self.complain(reason, &error))
+    fn expects_http2(&self, wants: Wants) -> bool {
+        let version = self.version(wants);
+        version == HttpVersion::Http2 || (self.may_speak_http2(version) && !self.chose_http1.load(Relaxed))
     }
 
-    fn complain(&self, reason: Reason, error: &std::io::Error) -> Reason {
-        static FAILURES: Throttle = Throttle::new(5);
-        if let Some(suppressed) = FAILURES.pass() {
-            // A name mismatch quotes the host, which may have come from a secret.
-            let error = error.to_string().replace(&self.origin.host, "the host");
-            tracing::warn!(upstream = self.name, reason = reason.name(), error, suppressed, "cannot connect");
-        }
-        reason
-    }
-}
-
-struct Doubt<'a>(&'a Addresses);
-
-impl Drop for Doubt<'_> {
-    fn drop(&mut self) {
-        self.0.forget();
+    fn may_speak_http2(&self, version: HttpVersion) -> bool {
+        version == HttpVersion::Http2 || (version == HttpVersion::Auto && self.origin.secure)
     }
 }

@@ -4,10 +4,10 @@
 //! names, and waits for both address families, though some name servers never answer for one of them (RFC 4074).
 
 use std::collections::HashMap;
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
 use futures_util::future::{BoxFuture, Either, FutureExt, select};
 use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig, ResolverOpts};
@@ -32,18 +32,21 @@ const WAIT_FOR_ONLY_FAMILY: Duration = Duration::from_secs(1);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why a lookup gave no address. It never holds the name, which may have come from a secret.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum DnsError {
     /// DNS cannot carry the name, so nothing was asked.
+    #[error("{}", self.summary())]
     InvalidName,
+    #[error("{}", self.summary())]
     NoSuchName,
     /// The name exists, but has neither an A nor an AAAA record.
+    #[error("{}", self.summary())]
     NoAddress,
-    /// No name server answered.
-    NoAnswer(Arc<io::Error>),
-    /// The name server answered with this error.
+    #[error("{}: {}", self.summary(), .0)]
+    NoAnswer(#[source] Arc<io::Error>),
+    #[error("{}: {}", self.summary(), .0)]
     ServerFailure(ResponseCode),
-    /// The name server's answer could not be used, for this kind of reason.
+    #[error("{}: {}", self.summary(), .0)]
     BadAnswer(&'static str),
 }
 
@@ -308,24 +311,15 @@ impl From<NetError> for DnsError {
     }
 }
 
-impl fmt::Display for DnsError {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+impl DnsError {
+    pub fn summary(&self) -> &'static str {
         match self {
-            Self::InvalidName => write!(formatter, "the host is not a valid DNS name"),
-            Self::NoSuchName => write!(formatter, "no such name"),
-            Self::NoAddress => write!(formatter, "the name has no address"),
-            Self::NoAnswer(_) => write!(formatter, "no answer from the name server"),
-            Self::ServerFailure(code) => write!(formatter, "the name server failed: {code}"),
-            Self::BadAnswer(kind) => write!(formatter, "the name server's answer could not be used: {kind}"),
-        }
-    }
-}
-
-impl std::error::Error for DnsError {
-    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
-        match self {
-            Self::NoAnswer(cause) => Some(&**cause),
-            _ => None,
+            Self::InvalidName => "the host is not a valid DNS name",
+            Self::NoSuchName => "no such name",
+            Self::NoAddress => "the name has no address",
+            Self::NoAnswer(_) => "no answer from the name server",
+            Self::ServerFailure(_) => "the name server failed",
+            Self::BadAnswer(_) => "the name server's answer could not be used",
         }
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 use h2::client::SendRequest;
+use tokio::sync::watch;
 
 use crate::breaker::Time;
 use crate::clock;
@@ -28,8 +29,19 @@ struct Pool {
     /// With the time at which each expires, newest last.
     http1: Vec<(Http1, Time)>,
     http2: Vec<Shared>,
+    dialling: Option<OthersDialling>,
 }
 
+impl Pool {
+    /// Says whether anything is left.
+    fn sweep(&mut self, now: Time) -> bool {
+        self.http1.retain_mut(|(connection, expires)| now < *expires && connection.is_quiet());
+        self.http2.retain_mut(|shared| shared.is_usable() && (now < shared.expires || shared.calls() > 0));
+        !self.http1.is_empty() || !self.http2.is_empty() || self.dialling.iter().any(OthersDialling::is_under_way)
+    }
+}
+
+/// An HTTP/2 connection.
 struct Shared {
     handle: SendRequest<Bytes>,
     lease: Lease,
@@ -52,6 +64,14 @@ impl Shared {
         Arc::strong_count(&self.lease.0) - 1
     }
 
+    fn share(&mut self, now: Time) -> Option<(SendRequest<Bytes>, Lease)> {
+        if self.calls() >= self.handle.current_max_send_streams() {
+            return None;
+        }
+        self.expires = now + HTTP2_IDLE;
+        Some((self.handle.clone(), self.lease.clone()))
+    }
+
     fn is_usable(&mut self) -> bool {
         let failed = matches!(self.handle.poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)));
         !failed && !self.lease.0.load(Relaxed)
@@ -64,8 +84,12 @@ fn with<T>(client: u64, access: impl FnOnce(&mut Pool) -> T) -> T {
 
 pub(super) fn take_http1(client: u64, now: Time) -> Option<Http1> {
     with(client, |pool| {
-        std::iter::from_fn(|| pool.http1.pop())
-            .find_map(|(mut connection, expires)| (now < expires && connection.is_quiet()).then_some(connection))
+        while let Some((mut connection, expires)) = pool.http1.pop() {
+            if now < expires && connection.is_quiet() {
+                return Some(connection);
+            }
+        }
+        None
     })
 }
 
@@ -77,9 +101,14 @@ pub(super) fn put_http1(client: u64, connection: Http1, server_limit: Option<Dur
 pub(super) fn share_http2(client: u64, now: Time) -> Option<(SendRequest<Bytes>, Lease)> {
     with(client, |pool| {
         pool.http2.retain_mut(Shared::is_usable);
-        let shared = pool.http2.iter_mut().find(|shared| shared.calls() < shared.handle.current_max_send_streams())?;
-        shared.expires = now + HTTP2_IDLE;
-        Some((shared.handle.clone(), shared.lease.clone()))
+        pool.http2.iter_mut().find_map(|shared| shared.share(now))
+    })
+}
+
+pub(super) fn share_newest_http2(client: u64, now: Time) -> Option<(SendRequest<Bytes>, Lease)> {
+    with(client, |pool| {
+        pool.http2.retain_mut(Shared::is_usable);
+        pool.http2.last_mut()?.share(now)
     })
 }
 
@@ -89,17 +118,51 @@ pub(super) fn put_http2(client: u64, handle: SendRequest<Bytes>) -> Lease {
     lease
 }
 
+/// Whether a call that needs a connection is to dial it.
+pub(super) enum Turn {
+    Dial(Dialling),
+    Wait(OthersDialling),
+}
+
+/// Held by the call that dials. If that call is dropped, one of those that wait takes its turn.
+pub(super) struct Dialling(watch::Sender<bool>);
+
+#[derive(Clone)]
+pub(super) struct OthersDialling(watch::Receiver<bool>);
+
+impl Dialling {
+    pub fn end(self, made_http2: bool) {
+        self.0.send_replace(made_http2);
+    }
+}
+
+impl OthersDialling {
+    /// Whether the dial has ended with nothing to share: it failed, or the server speaks HTTP/1.1.
+    pub async fn came_to_nothing(mut self) -> bool {
+        self.0.changed().await.is_ok() && !*self.0.borrow()
+    }
+
+    fn is_under_way(&self) -> bool {
+        self.0.has_changed().is_ok_and(|has_changed| !has_changed)
+    }
+}
+
+pub(super) fn take_turn(client: u64) -> Turn {
+    with(client, |pool| match &pool.dialling {
+        Some(others) if others.is_under_way() => Turn::Wait(others.clone()),
+        _ => {
+            let (sender, receiver) = watch::channel(false);
+            pool.dialling = Some(OthersDialling(receiver));
+            Turn::Dial(Dialling(sender))
+        }
+    })
+}
+
 /// Closes this thread's expired connections, for ever.
 pub async fn sweep() {
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
         let now = clock::now();
-        POOLS.with_borrow_mut(|pools| {
-            pools.retain(|_, Pool { http1, http2 }| {
-                http1.retain_mut(|(connection, expires)| now < *expires && connection.is_quiet());
-                http2.retain_mut(|shared| shared.is_usable() && (now < shared.expires || shared.calls() > 0));
-                !http1.is_empty() || !http2.is_empty()
-            });
-        });
+        POOLS.with_borrow_mut(|pools| pools.retain(|_, pool| pool.sweep(now)));
     }
 }

@@ -50,7 +50,12 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn new(settings: &config::Tls, host: &str) -> Self {
+    /// `None` for a server that speaks plain HTTP.
+    pub fn for_origin(settings: &config::Tls, origin: &config::Origin) -> Option<Self> {
+        if origin.secure { Some(Self::new(settings, &origin.host)) } else { None }
+    }
+
+    fn new(settings: &config::Tls, host: &str) -> Self {
         let server_name = settings.server_name.clone().or_else(|| host.to_owned().try_into().ok());
         Self { connector: Arc::new(client_config(settings)).into(), server_name }
     }

@@ -80,13 +80,20 @@ async fn a_location_that_points_at_the_upstream_is_rewritten_to_the_proxy() {
         ("/mcp/a".to_owned(), "/api/a"),
         ("sibling".to_owned(), "/api/sibling"),
         ("https://elsewhere.test/mcp".to_owned(), "https://elsewhere.test/mcp"),
-        (format!("{upstream}/mcpx"), &format!("{upstream}/mcpx")),
     ] {
         upstream.answer(Reply::status(307).header("location", &location));
         let answer = proxy.get("/api/").await;
         assert_eq!(answer.status, 307);
         assert_eq!(called.join(answer.header("location")), called.join(expected), "{location}");
     }
+
+    // It only begins as the URL's path does, so it is outside it, and must not become `/apix`.
+    upstream.answer(Reply::status(307).header("location", &format!("{upstream}/mcpx")));
+    let outside = called.join(proxy.get("/api/").await.header("location")).unwrap();
+    assert_eq!(outside.authority(), called.authority());
+    upstream.answer(Reply::text("ok"));
+    assert_eq!(proxy.get(outside.path()).await.status, 200);
+    assert_eq!(upstream.requests().last().unwrap().target, "/mcpx");
 }
 
 #[tokio::test]

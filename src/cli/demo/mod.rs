@@ -78,7 +78,7 @@ async fn serve(stage: &Stage) -> anyhow::Result<()> {
     stage.edit(5, "15s")?;
     say(&format!(
         "The page is at http://{}/. Faults come and go; Ctrl-C ends the demo.",
-        stage.sidecar.proxy.bound.admin
+        stage.process.proxy.bound.admin
     ))?;
     let started = std::time::Instant::now();
     loop {

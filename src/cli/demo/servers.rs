@@ -8,8 +8,8 @@ use http::{HeaderValue, Response, StatusCode, header};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use crate::http::json_response;
 use crate::http::{Caller, Service};
-use crate::protocol::json_response;
 
 #[derive(Clone, Copy, Default)]
 pub struct Faults {

@@ -12,15 +12,16 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
 use super::servers::{Faults, Servers};
+use crate::admin::Process;
 use crate::admin::health::{self, Health};
 use crate::config::Source;
 use crate::http::{HeadersExt, RequestHeader, bind};
-use crate::sidecar::{Overrides, Sidecar, serve_all};
-use crate::upstream::Client;
+use crate::sidecar::{self, Overrides, serve_all};
+use crate::upstream::{Client, Fetch};
 
 pub struct Stage {
     pub faults: Arc<Mutex<Faults>>,
-    pub sidecar: Arc<Sidecar>,
+    pub process: Arc<Process>,
     directory: tempfile::TempDir,
     addresses: [SocketAddr; 2],
     clients: [Client; 2],
@@ -36,9 +37,9 @@ impl Stage {
         tokio::spawn(serve_all(listener, Servers(Arc::clone(&faults))));
         let file = directory.path().join("fuseline.yaml");
         std::fs::write(&file, config(addresses, 3, "60s"))?;
-        let sidecar = Sidecar::start(Source::new(&file), Overrides::default(), &Default::default())?;
-        let clients = [Client::local(sidecar.proxy.bound.proxy)?, Client::local(sidecar.proxy.bound.admin)?];
-        Ok(Self { faults, sidecar, directory, addresses, clients })
+        let process = sidecar::start(Source::new(&file), Overrides::default(), &Default::default())?;
+        let clients = [Client::local(process.proxy.bound.proxy)?, Client::local(process.proxy.bound.admin)?];
+        Ok(Self { faults, process, directory, addresses, clients })
     }
 
     pub fn edit(&self, threshold: u32, recovery: &str) -> std::io::Result<()> {
@@ -46,7 +47,7 @@ impl Stage {
     }
 
     pub fn health(&self) -> Health {
-        health::report(&self.sidecar)
+        health::report(&self.process)
     }
 
     pub async fn until(&self, what: &str, holds: impl Fn(&Health) -> bool) -> anyhow::Result<()> {
@@ -104,8 +105,8 @@ impl Stage {
         let (head, body) =
             (RequestHeader::build(method, b"/", None)?, body.map(|body| body.to_string()).unwrap_or_default());
         let started = Instant::now();
-        let fetched = client.fetch(&head, path, &[], body.into(), Duration::from_secs(10)).await;
-        let response = fetched.map_err(|reason| anyhow!("{what} failed: {}", reason.name()))?;
+        let fetch = Fetch { head: &head, target: path, edits: &[], body: body.into(), limit: Duration::from_secs(10) };
+        let response = fetch.send(client).await.map_err(|error| anyhow!("{what} failed: {error}"))?;
         let gist = gist(&response).unwrap_or_else(|| String::from_utf8_lossy(response.body()).into_owned());
         Ok(Got(format!(
             "  {what:<16} {:>4} ms  HTTP {}  {gist}",

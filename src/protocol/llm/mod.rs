@@ -15,6 +15,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use serde_json::Value;
 
+pub use answer::{read_beginning, read_body, read_piece, sniff_framing};
 pub use errors::read_error;
 pub use rename::{rename_in_body, rename_in_path};
 pub use request::{CREDENTIALS, describe, is_repeatable, quota_key, recognise};
@@ -148,7 +149,7 @@ pub fn api_of(protocol: Protocol) -> Option<&'static Api> {
 }
 
 impl Api {
-    pub(super) fn read(&self, event: &Event) -> Option<Signal> {
+    pub fn read(&self, event: &Event) -> Option<Signal> {
         match (self.read_event)(event) {
             None if !is_keep_alive(event) => Some(Signal::Unknown),
             signal => signal,

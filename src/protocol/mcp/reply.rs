@@ -5,6 +5,8 @@
 
 use bytes::Bytes;
 use http::StatusCode;
+use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::errors::INTERNAL_ERROR;
@@ -70,9 +72,23 @@ pub fn with_result(rpc: &Rpc, result: &[u8]) -> Bytes {
 
 /// The JSON-RPC error in the body of an upstream's 5xx, under the request's id.
 pub fn own_error(rpc: &Rpc, body: &[u8]) -> Option<Bytes> {
-    let [version, error] = Json::new(body).fields(["jsonrpc", "error"])?;
-    let error: Value = serde_json::from_slice(version.and(error)?.raw()).ok()?;
-    (error.get("code")?.is_i64() && error.get("message")?.is_string()).then(|| envelope(rpc, "error", &error))
+    #[derive(Deserialize)]
+    struct Error<'a> {
+        #[serde(rename = "code")]
+        _code: i64,
+        #[serde(borrow)]
+        message: &'a RawValue,
+    }
+    let [Some(_version), Some(error)] = Json::new(body).fields(["jsonrpc", "error"])? else { return None };
+    let Error { message, .. } = serde_json::from_slice(error.raw()).ok()?;
+    if !error.raw().starts_with(b"{") || !message.get().starts_with('"') {
+        return None;
+    }
+    // The error may be large, so it is copied only once. An event's data must be one line.
+    let beginning = format!(r#"{{"jsonrpc":"2.0","id":{},"error":"#, rpc.id);
+    let mut reply = [beginning.as_bytes(), error.raw(), b"}"].concat();
+    reply.retain(|byte| !matches!(byte, b'\r' | b'\n'));
+    Some(reply.into())
 }
 
 fn envelope(rpc: &Rpc, key: &str, value: &dyn std::fmt::Display) -> Bytes {

@@ -16,7 +16,7 @@ use crate::config::{Dns, HttpVersion};
 use crate::http::{HeadersExt, RequestHeader};
 use crate::log::Throttle;
 use crate::log::span::{self, Span};
-use crate::upstream::{Client, Network};
+use crate::upstream::{Client, Fetch, Network};
 
 const BATCH: usize = 512;
 
@@ -64,7 +64,7 @@ impl Collector {
         let version = if settings.is_grpc { HttpVersion::Http2 } else { HttpVersion::Auto };
         let network = Network::new(&Dns::default(), None);
         Ok(Self {
-            client: Client::new("(traces)", &settings.origin, &settings.tls, version, network),
+            client: Client::new(&settings.origin, &settings.tls, version, network),
             head,
             target: settings.target.clone(),
             is_grpc: settings.is_grpc,
@@ -93,13 +93,15 @@ impl Collector {
         if self.is_grpc {
             body.splice(..0, [0].into_iter().chain((body.len() as u32).to_be_bytes()));
         }
-        let error = match self.client.fetch(&self.head, &self.target, &[], body.into(), self.timeout).await {
+        let fetch =
+            Fetch { head: &self.head, target: &self.target, edits: &[], body: body.into(), limit: self.timeout };
+        let error = match fetch.send(&self.client).await {
             Ok(response) if !response.status().is_success() => format!("HTTP {}", response.status()),
             Ok(response) => match response.headers().text("grpc-status").filter(|status| *status != "0") {
                 Some(status) => format!("gRPC status {status}"),
                 None => return,
             },
-            Err(reason) => reason.name().to_owned(),
+            Err(error) => error.to_string(),
         };
         FAILURES.pass().inspect(|suppressed| tracing::warn!(error, spans = count, suppressed, "cannot export spans"));
     }

@@ -53,8 +53,8 @@ fn a_failure_is_reported_before_a_name_that_does_not_exist() {
 #[test]
 fn an_error_keeps_its_cause_but_not_the_name() {
     let timed_out = DnsError::from(NetError::Timeout);
-    let cause = timed_out.source().and_then(|cause| cause.downcast_ref::<io::Error>());
-    assert_eq!(cause.map(io::Error::kind), Some(io::ErrorKind::TimedOut));
+    let cause = timed_out.source().and_then(|cause| cause.downcast_ref::<Arc<io::Error>>());
+    assert_eq!(cause.map(|cause| cause.kind()), Some(io::ErrorKind::TimedOut));
 
     let query = op::Query::query(Name::from_ascii("secret.test.").unwrap(), RecordType::A);
     for error in [NoRecords::new(query, ResponseCode::NXDomain).into(), NetError::Msg("secret.test".to_owned())] {

@@ -1,0 +1,69 @@
+//! Ends calls that did not run their course: gives each its verdict, and tells the caller.
+
+use super::admit::Rejection;
+use super::{Attempt, Downstream, Error, InFlight, Outcome};
+use crate::adapter::Adapter;
+use crate::breaker::Time;
+use crate::clock;
+use crate::policy::{Pending, Summary};
+use crate::protocol::{Finding, Trouble};
+
+pub async fn rejected(
+    attempt: &Attempt<'_>,
+    rejection: Rejection,
+    adapter: &mut dyn Adapter,
+    mut downstream: Downstream<'_>,
+) -> Outcome {
+    let Rejection::Refused(summary) = rejection else {
+        tracing::debug!(upstream = attempt.upstream_name(), "a caller left while it waited for a seat");
+        return Outcome { summary: Summary::default(), caller_left: true, upgraded: None };
+    };
+    if let Some(reply) = adapter.outbox().take_reply(&attempt.head.method) {
+        downstream.send(reply).await;
+    }
+    Outcome { summary, caller_left: false, upgraded: None }
+}
+
+pub async fn failed(attempt: &Attempt<'_>, error: Error, mut flight: InFlight<'_>) -> Outcome {
+    error.log(attempt.upstream_name());
+    let now = clock::now();
+    let caller_left = matches!(error, Error::CallerLeft);
+    flight.adapter.catch_up(&mut flight.calls);
+    flight.discount_upload(now);
+    for mut call in flight.calls.take_all() {
+        if caller_left {
+            call.abandon(now, now);
+        } else {
+            let trouble = error.trouble(&call);
+            fail(call, error.finding(), trouble, attempt, &mut flight, now);
+        }
+    }
+
+    // The caller may have left, and there is nothing more to do about that.
+    let outbox = flight.adapter.outbox();
+    if flight.downstream.has_only_spaces() && outbox.has_messages() {
+        let errors = outbox.take_joined(b"");
+        let _ = flight.finish(errors, None).await;
+    } else if flight.downstream.has_started() {
+        // What was relayed still goes out. The reply is left unfinished, which aborts it.
+        let _ = flight.flush().await;
+    } else if !caller_left && let Some(reply) = outbox.take_reply(&attempt.head.method) {
+        flight.downstream.send(reply).await;
+    }
+    Outcome { summary: flight.into_summary(), caller_left, upgraded: None }
+}
+
+/// Gives one call its verdict, and leaves what its caller is to be told in the outbox.
+pub fn fail(
+    mut call: Pending,
+    finding: Finding,
+    trouble: Trouble,
+    attempt: &Attempt,
+    flight: &mut InFlight,
+    now: Time,
+) {
+    call.settle(finding, flight.calls.sender, now);
+    flight.calls.summary.trouble = Some(trouble);
+    let circuit = call.circuit(trouble, &attempt.route.upstream.circuits);
+    flight.adapter.fail(&flight.calls, &call, &call.problem(trouble, circuit), finding);
+}

@@ -1,0 +1,163 @@
+//! A request's body: held if it may name a tool or model, and streamed otherwise.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use tokio::time::timeout;
+
+use super::decompress;
+use super::gathered::Gathered;
+use crate::config::Limits;
+use crate::http::{Error, Length, RequestBody};
+use crate::policy::Allowance;
+use crate::protocol::{Body, Buffering, Coding, Splice, json};
+
+/// The longest that a caller may pause in a body that is being held.
+const CALLER_PAUSE: Duration = Duration::from_secs(60);
+/// A small body, or enough of a large form to hold the fields that come before its file.
+const SMALL: usize = 8 << 10;
+/// Many clients write a head and its body apart.
+const BODY_FOLLOWS_WITHIN: Duration = Duration::from_millis(50);
+
+pub struct Payload {
+    pub held: Bytes,
+    pub length: Length,
+    /// Whether `held` is all of it, so that it can be sent again.
+    pub is_whole: bool,
+    /// A compressed body has been replaced by a plain one.
+    pub lost_coding: bool,
+    /// What a compressed body says.
+    decompressed: Option<Bytes>,
+    /// Gives the caller's own body back, while a rewritten one is held.
+    undo: Option<Box<Splice>>,
+    too_large: bool,
+    allowance: Allowance,
+}
+
+impl Payload {
+    pub(super) fn unread(body: &RequestBody, limits: &Limits) -> Self {
+        Self {
+            held: Bytes::new(),
+            length: body.length,
+            is_whole: body.length.is_empty(),
+            lost_coding: false,
+            decompressed: None,
+            undo: None,
+            too_large: false,
+            allowance: Allowance::new(limits),
+        }
+    }
+
+    pub(super) async fn read(
+        &mut self,
+        body: &mut RequestBody,
+        buffering: Buffering,
+        headers: &HeaderMap,
+    ) -> Result<(), Error> {
+        self.held = self.gather(body, buffering).await?;
+        if self.is_whole && body.trailers().is_none() {
+            self.length = Length::Known(self.held.len() as u64);
+        }
+        match Coding::of(headers) {
+            Coding::Identity => {}
+            Coding::Known(decoder) if self.is_whole => {
+                let fits = |size| self.allowance.resize(self.held.len() + size);
+                self.decompressed = Box::pin(decompress::with(decoder, self.held.clone(), fits)).await;
+                self.too_large = self.decompressed.is_none();
+            }
+            // It may be for any tool or model, as one that is too large may.
+            _ => self.too_large = true,
+        }
+        if self.too_large {
+            tracing::debug!("a request goes on uninspected: it is too large to hold, or cannot be decompressed");
+        }
+        Ok(())
+    }
+
+    /// Stops early at a body that does not fit, or that was wanted only if it is JSON.
+    async fn gather(&mut self, body: &mut RequestBody, buffering: Buffering) -> Result<Bytes, Error> {
+        let declared = self.length.known().unwrap_or(0) as usize;
+        let mut gathered = Gathered::default();
+        let mut is_json = true;
+        while !self.is_whole {
+            let piece = timeout(CALLER_PAUSE, body.next()).await??;
+            self.is_whole = piece.is_none() || body.is_done();
+            let piece = piece.unwrap_or_default();
+            is_json &= gathered.len() > 0 || json::may_begin(&piece);
+            let is_wanted = is_json || buffering == Buffering::Whole;
+            let fits = is_wanted && self.allowance.resize(declared.max(gathered.len() + piece.len()));
+            self.too_large = is_json && !fits;
+            if !fits {
+                gathered.push(piece, 0);
+                let is_beginning_of_form = is_wanted && !is_json && gathered.len() < SMALL;
+                if is_beginning_of_form {
+                    continue;
+                }
+                break;
+            }
+            gathered.push(piece, declared);
+            // Once it is known to be wanted, the rest goes straight to its place.
+            while (1..declared).contains(&gathered.len()) {
+                timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
+                self.is_whole = body.is_done();
+            }
+        }
+        Ok(gathered.into_bytes())
+    }
+
+    /// Takes a small body that comes with its head, so that a failure can be put down to it.
+    pub(super) async fn read_if_small(&mut self, body: &mut RequestBody) -> Result<(), Error> {
+        if matches!(self.length, Length::Known(length) if (1..=SMALL as u64).contains(&length))
+            && let Ok(piece) = timeout(BODY_FOLLOWS_WITHIN, body.next()).await
+        {
+            self.held = piece?.unwrap_or_default();
+            self.is_whole = body.is_done();
+        }
+        Ok(())
+    }
+
+    /// The whole body, with any `Content-Encoding` undone.
+    pub fn decoded(&self) -> Option<&Bytes> {
+        if self.is_whole && !self.too_large { Some(self.decompressed.as_ref().unwrap_or(&self.held)) } else { None }
+    }
+
+    pub fn body(&self) -> Body<'_> {
+        match self.decoded() {
+            _ if self.too_large => Body::TooLarge,
+            _ if self.held.is_empty() => Body::Unread,
+            Some(whole) => Body::Whole(whole),
+            None => Body::Beginning(&self.held),
+        }
+    }
+
+    pub(super) fn replace(&mut self, body: Bytes) {
+        self.lost_coding |= self.decompressed.take().is_some();
+        self.length = Length::Known(body.len() as u64);
+        self.held = body;
+    }
+
+    /// `edit` always gets the caller's own body, so one fallback step leaves nothing in the next.
+    pub fn rewrite(&mut self, edit: impl FnOnce(&[u8]) -> Option<Splice>) {
+        if let Some(undo) = self.undo.take() {
+            self.splice(&undo);
+        }
+        if let Some(change) = self.decoded().and_then(|body| edit(body)) {
+            self.undo = self.splice(&change).map(Box::new);
+        }
+    }
+
+    fn splice(&mut self, change: &Splice) -> Option<Splice> {
+        let (changed, undo) = change.apply(self.decoded()?)?;
+        self.replace(changed);
+        Some(undo)
+    }
+
+    /// Frees the memory once the call can no longer be repeated.
+    pub(super) fn release(&mut self) {
+        self.held = Bytes::new();
+        self.decompressed = None;
+        self.is_whole = false;
+        self.allowance.resize(0);
+    }
+}

@@ -1,0 +1,104 @@
+//! Turns a URL that an upstream gives into one that leads the caller back through the proxy.
+//!
+//! A caller by name can reach only paths under the upstream's URL. A server may redirect outside it,
+//! so such a path is handed out with a signature, which lets that path alone through.
+
+use std::sync::LazyLock;
+
+use aws_lc_rs::hmac;
+use aws_lc_rs::rand::SystemRandom;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use http::{HeaderValue, header};
+
+use super::{Route, path};
+use crate::config::{Upstream, Url};
+use crate::http::{HeadersExt, RequestHeader, ResponseHeader, authority};
+use crate::upstream::location;
+
+/// Comes after the upstream's name, and before the signature and the path.
+pub(super) const SIGNED: &str = "/.fuseline-redirect/";
+
+static KEY: LazyLock<Option<hmac::Key>> =
+    LazyLock::new(|| hmac::Key::generate(hmac::HMAC_SHA256, &SystemRandom::new()).ok());
+
+/// The path at which the caller finds the upstream's `target`.
+pub fn visible(route: &Route, target: &str) -> String {
+    if !route.is_by_name && route.diverted_from.is_none() {
+        return target.to_owned();
+    }
+    let url = &route.upstream.config.url;
+    let target = without_configured_query(url, target);
+    let rest = url.rest(&target).unwrap_or(&target);
+    let home = route.home();
+    if route.is_by_name {
+        format!("/{}{rest}", home.name)
+    } else if rest.starts_with('/') {
+        format!("{}{rest}", home.url.prefix())
+    } else {
+        format!("{}{rest}", home.url.path)
+    }
+}
+
+/// The `Location` to give the caller, if the upstream's own would take it around the proxy. A fallback's
+/// leads to the call's own upstream, or the caller would take its credentials to the wrong one.
+pub fn relocate(route: &Route, request: &RequestHeader, response: &ResponseHeader) -> Option<HeaderValue> {
+    let location = response.headers.text(header::LOCATION)?;
+    if !route.is_by_name && route.diverted_from.is_none() {
+        return None;
+    }
+    let config = &route.upstream.config;
+    let target = location::resolve(route.upstream, &route.target, location)?;
+    let path = if is_under(&config.url, &target) {
+        visible(route, &target)
+    } else if response.status.is_redirection() && route.diverted_from.is_none() {
+        tracing::debug!(upstream = config.name, "a redirect leaves the upstream's URL, and is given a signed path");
+        sign(config, &target)?
+    } else {
+        return None;
+    };
+    let location = match authority(request) {
+        Some(proxy) if route.is_by_name && location.contains("//") => format!("http://{proxy}{path}"),
+        _ => path,
+    };
+    location.try_into().ok()
+}
+
+/// The bare name stands for the URL as it is written, so `/mcp` is not under `/mcp/`.
+fn is_under(url: &Url, target: &str) -> bool {
+    url.rest(target).is_some_and(|rest| rest.starts_with('/') || url.path == url.prefix())
+}
+
+fn without_configured_query(url: &Url, target: &str) -> String {
+    match path::split_query(target) {
+        (path, Some(query)) if url.query.is_some() => {
+            path::with_queries(path.to_owned(), query.split('&').filter(|pair| !path::is_configured(url, pair)))
+        }
+        _ => target.to_owned(),
+    }
+}
+
+fn sign(upstream: &Upstream, target: &str) -> Option<String> {
+    let public = without_configured_query(&upstream.url, target);
+    let message = signed_message(upstream, path::split_query(target).0, public != target);
+    let signature = BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(KEY.as_ref()?, message.as_bytes()));
+    Some(format!("/{}{SIGNED}{signature}{public}", upstream.name))
+}
+
+/// The upstream's target for what follows [`SIGNED`], if this process has signed it.
+pub(super) fn verify(upstream: &Upstream, signed: &str) -> Option<String> {
+    let (signature, target) = path::split_segment(signed);
+    let signature = BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?;
+    let (path, query) = path::split_query(target);
+    let key = KEY.as_ref()?;
+    let is_signed = |with_query| hmac::verify(key, signed_message(upstream, path, with_query).as_bytes(), &signature);
+    if is_signed(false).is_ok() {
+        return Some(target.to_owned());
+    }
+    is_signed(true).ok()?;
+    Some(path::with_queries(path.to_owned(), upstream.url.query.as_deref().into_iter().chain(query)))
+}
+
+fn signed_message(upstream: &Upstream, path: &str, has_configured_query: bool) -> String {
+    format!("{} {} {has_configured_query} {path}", upstream.name, upstream.url_hash)
+}
