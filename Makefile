@@ -105,6 +105,7 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --features fuzz -- -D warnings
+	python3 scripts/layers.py
 	ruff check
 	ruff format --check
 	hadolint Dockerfile

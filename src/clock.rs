@@ -1,11 +1,14 @@
-//! The process's monotonic clock, in the eight-byte form that circuits store.
+//! The process's monotonic clock, in the eight-byte form that circuits store. It is Tokio's, so
+//! that tests can run on virtual time.
 
 use std::sync::LazyLock;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
+
+use tokio::time::Instant;
 
 use crate::breaker::Time;
 
-static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+static START: LazyLock<Instant> = LazyLock::new(|| std::time::Instant::now().into());
 /// Room for what the fleet saw before this process began.
 const PAST: Duration = Duration::from_secs(30 * 86_400);
 
@@ -13,8 +16,8 @@ pub fn now() -> Time {
     Time::ZERO + PAST + START.elapsed()
 }
 
-pub fn instant(time: Time) -> tokio::time::Instant {
-    (*START + time.since(Time::ZERO + PAST)).into()
+pub fn instant(time: Time) -> Instant {
+    *START + time.since(Time::ZERO + PAST)
 }
 
 pub fn sleep_until(time: Time) -> tokio::time::Sleep {

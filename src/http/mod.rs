@@ -19,6 +19,8 @@ mod respond;
 mod server;
 mod sink;
 mod socket;
+#[cfg(test)]
+pub mod tests;
 
 pub use caller::Caller;
 pub use connection::{Connection, ForwardProxy, Http1, Outbound};

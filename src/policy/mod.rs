@@ -11,6 +11,8 @@ mod permit;
 pub mod report;
 mod retry;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -6,6 +6,8 @@ pub mod path;
 pub mod redirect;
 mod route;
 mod table;
+#[cfg(test)]
+mod tests;
 mod unmatched;
 
 use std::sync::Arc;

@@ -74,7 +74,10 @@ fn summarise_tls(error: &io::Error) -> &'static str {
     };
     match cause {
         rustls::Error::InvalidCertificate(problem) => match problem {
-            CertificateError::UnknownIssuer => "the certificate's issuer is not trusted",
+            // A bad signature is what a new CA with the old one's name gives.
+            CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+                "the certificate's issuer is not trusted"
+            }
             CertificateError::Expired | CertificateError::ExpiredContext { .. } => "the certificate has expired",
             CertificateError::NotValidYet | CertificateError::NotValidYetContext { .. } => {
                 "the certificate is not valid yet"

@@ -1,5 +1,6 @@
 //! The way to a server and back: a call that would have worked directly works through the proxy.
 
+mod causes;
 mod dialling;
 #[cfg(target_os = "linux")]
 mod memory;
