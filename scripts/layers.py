@@ -13,7 +13,7 @@ from pathlib import Path
 ENTRY_POINTS = {"main", "fuzz"}
 LIFE_OF_A_CALL = "exchange/mod.rs"
 PROTOCOLS = re.compile(r"mcp|llm|rpc|openai|anthropic|gemini|bedrock|ollama|vertex", re.IGNORECASE)
-INHERENT_IMPL = re.compile(r"^impl(?:<[^>]*>)? (\w+)(?:<[^{]*>)? \{", re.MULTILINE)
+INHERENT_IMPL = re.compile(r"^impl(?!.* for )(?:<[^>]*>)? (\w+)(?:<[^{]*>)? \{", re.MULTILINE)
 TYPE = re.compile(r"^(?:pub(?:\(\w+\))? )?(?:struct|enum) (\w+)", re.MULTILINE)
 
 
