@@ -1,4 +1,7 @@
-"""Counts the instructions of a small tool call with callgrind. Unlike a time, it does not drift."""
+"""Counts the instructions of a small tool call with callgrind. Unlike a time, it does not drift.
+
+An argument names a file to save the profile in, for `callgrind_annotate`.
+"""
 
 import os
 import re

@@ -18,8 +18,8 @@ pub struct Llm {
     /// `None` for side traffic, which runs no model.
     operation: Option<&'static Operation>,
     answer: Answer,
-    /// The status is 200. Other good ones may have no body.
-    promises_answer: bool,
+    /// The same, once the status is 200. Other good ones may have no body.
+    promised: Option<&'static Operation>,
     /// Of a body that is passed on, nothing but spaces has come.
     is_blank: bool,
     /// Set once the caller is getting events.
@@ -34,7 +34,7 @@ impl Llm {
             api,
             operation: call.and_then(|call| call.operation),
             answer: call.map_or(Answer::Head, |call| call.answer),
-            promises_answer: false,
+            promised: None,
             is_blank: true,
             framing: None,
             outbox: Outbox::new(Dialect::Llm(api), false),
@@ -54,7 +54,9 @@ impl Adapter for Llm {
     fn plan(&mut self, _: &Calls, head: &Head) -> Plan {
         let status = head.response.status;
         let headers = &head.response.headers;
-        self.promises_answer = status == StatusCode::OK;
+        if status == StatusCode::OK {
+            self.promised = self.operation;
+        }
         if status.as_u16() >= 400 && self.operation.is_some() {
             return Plan::ReadError;
         }
@@ -90,13 +92,13 @@ impl Adapter for Llm {
     }
 
     fn read_whole(&mut self, calls: &mut Calls, _: StatusCode, body: &[u8], now: Time) {
-        if let Some(operation) = self.operation.filter(|_| self.promises_answer) {
+        if let Some(operation) = self.promised {
             calls.settle_all(llm::read_body(self.api, operation, body), now);
         }
     }
 
     fn read_piece(&mut self, calls: &mut Calls, piece: Option<&[u8]>, now: Time) {
-        let Some(operation) = self.operation.filter(|_| self.promises_answer) else { return };
+        let Some(operation) = self.promised else { return };
         let Some(piece) = piece else {
             if self.is_blank {
                 calls.settle_all(llm::read_body(self.api, operation, b""), now);

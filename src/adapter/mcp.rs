@@ -14,7 +14,7 @@ use crate::breaker::Time;
 use crate::http::{RequestHeader, ResponseHeader};
 use crate::log::Throttle;
 use crate::mcp_session::{Session, Sessions};
-use crate::policy::{Allowance, Calls, Keeping, Pending};
+use crate::policy::{Allowance, Caching, Calls, Deadline, Pending};
 use crate::protocol::mcp::{self, Envelope, Id, Note, Resumption, Rpc};
 use crate::protocol::{self, Answer, Call, Coding, Description, Dialect, Finding, Framing};
 use crate::protocol::{Problem, Signal, StatusReport, Trouble, blank_or_page};
@@ -67,7 +67,30 @@ impl<'a> Mcp<'a> {
 
     /// Whether the request has messages that wait for no response here.
     fn has_one_way(&self) -> bool {
-        self.envelope.has_one_way || !self.session.handed_over().is_empty()
+        self.envelope.has_one_way || !self.session.transport.handed_over().is_empty()
+    }
+
+    /// Leaves a 2024 POST's calls to the session's stream, and gives the latest of their deadlines.
+    fn hand_over(&mut self, calls: &mut Calls) -> Option<Deadline> {
+        if !self.session.transport.is_answered_on_stream() {
+            return None;
+        }
+        let longest = calls.iter().map(|call| &call.deadline).max_by_key(|deadline| deadline.at()).cloned();
+        self.session.transport.hand_over(calls);
+        longest
+    }
+
+    /// What is left of a request besides its calls needs a deadline too, so it is given a call with no permit.
+    fn stand_in(&self, longest: Option<Deadline>, now: Time) -> Pending {
+        let handed_over = self.session.transport.handed_over();
+        let only_reads = !handed_over.is_empty() && handed_over.iter().all(|call| call.read_only);
+        let call = Call::plain(self.request.method.is_safe() || only_reads);
+        let mut stand_in = Pending::new(call, self.dialect, &self.route.upstream.config, now);
+        // A 2024 server may answer the POST only when its tool ends.
+        if let Some(longer) = longest.filter(|longest| longest.at() > stand_in.deadline.at()) {
+            stand_in.deadline = longer;
+        }
+        stand_in
     }
 
     fn apply(&mut self, signal: Signal, calls: &mut Calls, now: Time) {
@@ -120,9 +143,8 @@ impl<'a> Mcp<'a> {
 
     fn fail_call(&mut self, calls: &Calls, call: &Pending, rpc: &Rpc, problem: &Problem) {
         // A retry has the same id, and could overtake the cancellation.
-        let may_retry = calls.summary.shared_ruling.is_some()
-            && !calls.summary.has_message
-            && call.settings.recovery.retry.is_some();
+        let may_retry =
+            calls.summary.is_recoverable() && !calls.summary.has_message && call.settings.recovery.retry.is_some();
         let is_kept_for_resuming = self.stream.as_ref().is_some_and(Resumption::is_offered);
         match problem.trouble {
             _ if !calls.summary.was_sent => {}
@@ -132,11 +154,11 @@ impl<'a> Mcp<'a> {
             _ => {}
         }
         match self.stream {
-            Some(_) => self.session.give_up(rpc.id.clone()),
+            Some(_) => self.session.given_up.add(rpc.id.clone()),
             None => self.refused.push(rpc.span.clone()),
         }
         let message = self.error_message(rpc, problem);
-        if self.session.send_on_stream(&message) {
+        if self.session.transport.send_on_stream(&message) {
             self.outbox.set_reply(problem.reply(StatusCode::ACCEPTED, Bytes::new()));
         } else {
             self.outbox.messages.push(message);
@@ -186,22 +208,11 @@ impl Adapter for Mcp<'_> {
     }
 
     fn admitted(&mut self, calls: &mut Calls, body: Option<&Bytes>, now: Time) -> Option<Bytes> {
-        let mut longest = None;
-        if self.session.is_answered_on_stream() {
-            longest = calls.iter().map(|call| &call.deadline).max_by_key(|deadline| deadline.at()).cloned();
-            self.session.hand_over(calls);
-        }
-        // What is left of the request needs a deadline too.
-        if calls.is_empty() || (self.request.method == Method::GET && calls.iter().all(|call| call.id().is_some())) {
-            let handed_over = self.session.handed_over();
-            let only_reads = !handed_over.is_empty() && handed_over.iter().all(|call| call.read_only);
-            let call = Call::plain(self.request.method.is_safe() || only_reads);
-            let mut rest = Pending::new(call, self.dialect, &self.route.upstream.config, now);
-            // A 2024 server may answer the POST only when its tool ends.
-            if let Some(longer) = longest.filter(|longest| longest.at() > rest.deadline.at()) {
-                rest.deadline = longer;
-            }
-            calls.push(rest);
+        let longest = self.hand_over(calls);
+        // A GET that has resumed calls also listens, and may go on after their answers.
+        let resumes_calls = self.request.method == Method::GET && calls.iter().all(|call| call.id().is_some());
+        if calls.is_empty() || resumes_calls {
+            calls.push(self.stand_in(longest, now));
         }
         if self.refused.is_empty() { None } else { Some(mcp::without(body?, &self.refused)) }
     }
@@ -224,7 +235,7 @@ impl Adapter for Mcp<'_> {
             return Plan::ReplaceError;
         }
         if !status.is_success() {
-            self.session.recall(Finding::Status(StatusReport::of(head.response)), |_, _| None);
+            self.session.transport.recall(Finding::Status(StatusReport::of(head.response)), |_, _| None);
         }
         let has_answers = calls.first().is_some_and(|call| call.call.answer == Answer::Response);
         let plan = match (head.coding, head.framing) {
@@ -258,7 +269,7 @@ impl Adapter for Mcp<'_> {
             let is_elsewhere = mcp::is_answered_on_stream(&self.route.target);
             return calls.settle_all(if is_elsewhere { ANSWERED_ELSEWHERE } else { no_answer }, now);
         }
-        keep_result(calls, body);
+        cache_result(calls, body);
         let only_id = if self.envelope.is_batch { None } else { calls.first().and_then(Pending::id).cloned() };
         mcp::read_messages(body, |signal| match (signal, &only_id) {
             // Whatever its id, it can answer only this call.
@@ -276,7 +287,7 @@ impl Adapter for Mcp<'_> {
         self.session.read_mail(calls, &mut self.outbox.messages);
         let event = framing.parse(raw);
         if self.request.method == Method::GET
-            && !self.session.carries_whole_session()
+            && !self.session.transport.carries_whole_session()
             && let Some(url) = mcp::endpoint(&event)
         {
             let Some(visible) = self.session.open_mailbox(url) else { return Forward::AsItCame };
@@ -286,7 +297,8 @@ impl Adapter for Mcp<'_> {
         if !self.is_known() {
             return if event.data.is_empty() { Forward::AsItCame } else { Forward::StopReading };
         }
-        if self.session.is_late_response(&event.data, calls) {
+        if self.session.given_up.take_late_response(&event.data, calls) {
+            tracing::debug!(upstream = self.route.upstream.config.name, "dropped a response that came too late");
             return Forward::Dropped;
         }
         if let Some(stream) = &mut self.stream {
@@ -296,13 +308,13 @@ impl Adapter for Mcp<'_> {
             return Forward::AsItCame;
         }
         // On a stream that carries the whole session, a message may be about any call.
-        if !self.session.carries_whole_session() {
+        if !self.session.transport.carries_whole_session() {
             for call in calls.iter_mut() {
                 call.deadline.show_life();
             }
         }
         mcp::read_messages(&event.data, |signal| self.apply(signal, calls, now));
-        keep_result(calls, &event.data);
+        cache_result(calls, &event.data);
         calls.summary.has_message = true;
         Forward::AsItCame
     }
@@ -318,14 +330,14 @@ impl Adapter for Mcp<'_> {
     }
 
     fn end_stream(&mut self, calls: &mut Calls, framing: Framing, rest: Option<Bytes>, now: Time) -> Bytes {
-        self.session.close_mailbox();
+        self.session.transport.close();
         self.session.read_mail(calls, &mut self.outbox.messages);
         self.session.read_notes(calls);
         let Some(rest) = rest else { return Bytes::new() };
         let last = self.read_last_event(calls, framing, rest, now);
         // A subscription may end with its stream.
         calls.retain(|call| !call.call.subscribes());
-        if !self.session.carries_whole_session()
+        if !self.session.transport.carries_whole_session()
             && calls.iter().any(|call| call.owed && !call.stream.may_be_answered())
             && let Some(last_event) = self.stream.as_ref().and_then(|stream| stream.point(&self.request.headers))
         {
@@ -343,7 +355,7 @@ impl Adapter for Mcp<'_> {
         }
         // Calls that were handed over time out on their stream, each in its own time.
         if finding != Finding::Timeout {
-            self.session.recall(finding, |call, rpc| {
+            self.session.transport.recall(finding, |call, rpc| {
                 Some(self.error_message(rpc, &Problem { subject: call.subject.as_ref(), ..*problem }))
             });
         }
@@ -354,10 +366,10 @@ impl Adapter for Mcp<'_> {
     }
 }
 
-fn keep_result(calls: &mut Calls, message: &[u8]) {
-    if calls.summary.keeping == Keeping::Wanted
+fn cache_result(calls: &mut Calls, message: &[u8]) {
+    if calls.summary.caching == Caching::Wanted
         && let Some(result) = mcp::lasting_result(message)
     {
-        calls.summary.keep_result(result);
+        calls.summary.cache_result(result);
     }
 }

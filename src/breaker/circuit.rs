@@ -131,7 +131,7 @@ impl Circuit {
     }
 
     /// A health check has failed, or passes again.
-    pub fn set_sick(&self, failure: Option<Failure>, now: Time) {
+    pub fn set_unhealthy(&self, failure: Option<Failure>, now: Time) {
         const WAIT: Duration = Duration::from_secs(10);
         if let Some(failure) = failure {
             self.stats(|stats| stats.last_failure = Some((now, failure)));
@@ -140,7 +140,7 @@ impl Circuit {
     }
 
     /// No endpoint is left for this long, or one is back.
-    pub fn set_stranded(&self, wait: Option<Duration>, now: Time) {
+    pub fn set_without_endpoints(&self, wait: Option<Duration>, now: Time) {
         self.set_pinned(Cause::Endpoints, wait, now);
     }
 

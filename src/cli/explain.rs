@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::remote::printable;
 use crate::breaker::Kind;
 use crate::config::{Budget, Config, Fallback, McpReplies, Probe, Protocol, ReplyAs, Settings, Upstream};
-use crate::policy::Spans;
+use crate::policy::CallTimeouts;
 use crate::protocol::Answer;
 
 pub fn explain(config: &Config) -> String {
@@ -87,7 +87,8 @@ fn replies(mcp: &McpReplies) -> [Option<String>; 3] {
 fn settings(upstream: &Upstream, kind: Kind, name: &str, settings: &Settings) -> Vec<String> {
     let Settings { timeouts, rules, judging, recovery, .. } = settings;
     let is_llm = kind == Kind::Model || !matches!(upstream.protocol, Protocol::Auto | Protocol::Mcp | Protocol::Http);
-    let [whole, streamed] = [Answer::Head, Answer::FirstToken].map(|answer| Spans::new(timeouts, answer, is_llm));
+    let [whole, streamed] =
+        [Answer::Head, Answer::FirstToken].map(|answer| CallTimeouts::new(timeouts, answer, is_llm));
     let slow = rules.slow_calls.map(|slow| {
         let limit =
             slow.longer_than.and_then(|limit| span("longer_than", limit)).unwrap_or("longer_than auto".to_owned());

@@ -46,7 +46,7 @@ pub use shared::Shared;
 pub use snapshot::{Access, Config, Dns, Limits, Listen, McpReplies};
 pub use subjects::Subjects;
 pub use tls::{Roots, Tls};
-pub use upstream::Upstream;
+pub use upstream::{MAX_ENDPOINTS, Upstream};
 pub use url::{Origin, Url};
 pub use values::{Address, Count, Delay, Span};
 pub use watch::{Feed, Source, Watcher};

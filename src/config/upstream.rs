@@ -13,6 +13,8 @@ use super::hosts::{self, Place};
 use super::{Budget, HealthCheck, McpReplies, Origin, Settings, Subjects, Tls, Url};
 use crate::breaker::{Kind, Rulebook, Rules};
 
+pub const MAX_ENDPOINTS: usize = 256;
+
 #[derive(Debug)]
 pub struct Upstream {
     pub name: String,
@@ -176,7 +178,9 @@ fn headers(given: &IndexMap<String, String>) -> Result<Vec<(HeaderName, HeaderVa
 }
 
 fn endpoints(given: &[String], url: &Url) -> Result<Vec<Origin>, Error> {
-    ensure(given.len() <= 256, "at most 256")?;
+    if given.len() > MAX_ENDPOINTS {
+        return Err(Error::new(format_args!("at most {MAX_ENDPOINTS}")));
+    }
     let mut places = Vec::<Origin>::new();
     for (index, text) in given.iter().enumerate() {
         let place = Origin::of(text.trim(), url.origin.secure, url.origin.port).filter(|place| place.port != 0);

@@ -27,7 +27,7 @@ pub struct Attempt<'a> {
     pub description: &'a Description,
 }
 
-pub struct Outcome {
+pub struct AttemptEnd {
     pub summary: Summary,
     pub caller_left: bool,
     /// The upstream's connection, if it has switched protocols.

@@ -1,7 +1,7 @@
 //! Ends calls that did not run their course: gives each its verdict, and tells the caller.
 
 use super::admit::Rejection;
-use super::{Attempt, Downstream, Error, InFlight, Outcome};
+use super::{Attempt, AttemptEnd, Downstream, Error, InFlight};
 use crate::adapter::Adapter;
 use crate::breaker::Time;
 use crate::clock;
@@ -13,21 +13,21 @@ pub async fn rejected(
     rejection: Rejection,
     adapter: &mut dyn Adapter,
     mut downstream: Downstream<'_>,
-) -> Outcome {
+) -> AttemptEnd {
     let Rejection::Refused(summary) = rejection else {
         tracing::debug!(upstream = attempt.upstream_name(), "a caller left while it waited for a seat");
-        return Outcome { summary: Summary::default(), caller_left: true, upgraded: None };
+        return AttemptEnd { summary: Summary::default(), caller_left: true, upgraded: None };
     };
     if let Some(reply) = adapter.outbox().take_reply(&attempt.head.method) {
-        downstream.send(reply).await;
+        let _ = downstream.send(reply).await;
     }
-    Outcome { summary, caller_left: false, upgraded: None }
+    AttemptEnd { summary, caller_left: false, upgraded: None }
 }
 
-pub async fn failed(attempt: &Attempt<'_>, error: Error, mut flight: InFlight<'_>) -> Outcome {
+pub async fn failed(attempt: &Attempt<'_>, error: Error, mut flight: InFlight<'_>) -> AttemptEnd {
     error.log(attempt.upstream_name());
     let now = clock::now();
-    let caller_left = matches!(error, Error::CallerLeft);
+    let caller_left = error.is_callers();
     flight.adapter.catch_up(&mut flight.calls);
     flight.discount_upload(now);
     for mut call in flight.calls.take_all() {
@@ -48,9 +48,9 @@ pub async fn failed(attempt: &Attempt<'_>, error: Error, mut flight: InFlight<'_
         // What was relayed still goes out. The reply is left unfinished, which aborts it.
         let _ = flight.flush().await;
     } else if !caller_left && let Some(reply) = outbox.take_reply(&attempt.head.method) {
-        flight.downstream.send(reply).await;
+        let _ = flight.send(reply).await;
     }
-    Outcome { summary: flight.into_summary(), caller_left, upgraded: None }
+    AttemptEnd { summary: flight.into_summary(), caller_left, upgraded: None }
 }
 
 /// Gives one call its verdict, and leaves what its caller is to be told in the outbox.

@@ -105,12 +105,14 @@ impl<'a> Downstream<'a> {
         Ok(())
     }
 
-    /// Sends a whole response. A caller that has left is not an error.
-    pub(super) async fn send(&mut self, response: Response<Bytes>) {
+    pub(super) async fn send(&mut self, response: Response<Bytes>) -> Result<(), Error> {
+        let (head, body) = response.into_parts();
+        self.start(&head.into(), &[], Length::Known(body.len() as u64))?;
         match self.held() {
-            Some(held) => held.set_whole(response),
-            None => self.reply.send(response).await,
+            Some(held) => held.finish(body, None),
+            None => self.reply.finish(body, None).await.map_err(caller_left)?,
         }
+        Ok(())
     }
 
     pub(super) fn decide(&mut self, calls: &Calls, now: Time) -> Release {
@@ -122,7 +124,6 @@ impl<'a> Downstream<'a> {
         hold.release(self.reply).await.map_err(caller_left)
     }
 
-    /// Sends the held head, and `filler` that says nothing. The body stays held.
     pub(super) async fn keep_alive(&mut self, filler: Bytes, now: Time) -> Result<(), Error> {
         let Some(hold) = &mut self.hold else { return Ok(()) };
         hold.keep_alive(self.reply, filler, now).await.map_err(caller_left)

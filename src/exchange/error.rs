@@ -15,7 +15,11 @@ use crate::upstream::ConnectError;
 pub enum Error {
     #[error("the caller left")]
     CallerLeft,
-    #[error("the deadline passed")]
+    #[error("the caller did not read its answer within timeouts.max")]
+    CallerStalled,
+    #[error("the caller's body broke off: {0}")]
+    CallersBody(#[source] crate::http::Error),
+    #[error("the deadline passed while waiting for {0}")]
     Deadline(Stage),
     #[error("the proxy shut down")]
     ShuttingDown,
@@ -43,17 +47,25 @@ pub enum Error {
 }
 
 /// Who was being waited for when a deadline passed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 pub enum Stage {
+    #[strum(to_string = "a connection")]
     Connecting,
+    #[strum(to_string = "the caller's body")]
     CallersBody,
+    #[strum(to_string = "the upstream")]
     Upstream,
 }
 
 impl Error {
+    /// Whether it is the caller's doing, so that there is nobody to tell.
+    pub fn is_callers(&self) -> bool {
+        matches!(self, Self::CallerLeft | Self::CallerStalled | Self::CallersBody(_))
+    }
+
     pub fn finding(&self) -> Finding {
         match self {
-            Self::CallerLeft => Finding::Nothing("the caller left"),
+            Self::CallerLeft | Self::CallerStalled | Self::CallersBody(_) => Finding::Nothing("the caller left"),
             Self::Deadline(Stage::Connecting) => Finding::Unreachable(Reason::Connect, "timed out"),
             Self::Deadline(Stage::CallersBody) => Finding::Nothing("the caller had not sent all of its body"),
             Self::Deadline(Stage::Upstream) => Finding::Timeout,
@@ -81,7 +93,8 @@ impl Error {
             }
             Self::SessionGone | Self::SessionUnreachable(_) => Trouble::SessionGone,
             Self::Connect(_) | Self::NoAnswer(_) | Self::Stale(_) => Trouble::Unreachable,
-            Self::CallerLeft | Self::Cut(_) | Self::Unusable(_) => Trouble::Cut,
+            Self::Cut(_) | Self::Unusable(_) => Trouble::Cut,
+            Self::CallerLeft | Self::CallerStalled | Self::CallersBody(_) => Trouble::Cut,
             Self::Replaced(report) => Trouble::UpstreamStatus(report.status),
         }
     }

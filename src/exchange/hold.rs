@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use http::{HeaderName, HeaderValue, StatusCode, header};
 
+use super::Held;
 use crate::breaker::Time;
-use crate::config::Limits;
-use crate::http::{Edit, Error, HeadersExt, Length, Reply, ResponseHeader};
-use crate::policy::{Allowance, Calls, Keeping, MAX_KEPT, Summary};
+use crate::http::{Error, HeadersExt, Length, Reply, ResponseHeader};
+use crate::policy::{Caching, Calls, Due, Summary};
 use crate::protocol::Framing;
 
 /// How long after the call began a held stream's head goes out.
@@ -39,22 +39,9 @@ pub struct Terms {
     /// Hold even a good reply to its end, in order to keep or to judge it.
     pub until_whole: bool,
     /// The answer is wanted for a `cached` fallback.
-    pub keeps_answer: bool,
-    /// A retry's answer is due when the first try's was, with the timeout that says so.
-    pub due: Option<(Time, Duration)>,
-}
-
-pub struct Held {
-    pub head: Option<(ResponseHeader, Length)>,
-    pub pieces: Vec<Bytes>,
-    pub is_whole: bool,
-    pub trailers: Option<HeaderMap>,
-    /// Set if a fallback made this reply.
-    served_by: Option<HeaderValue>,
-    size: usize,
-    allowance: Allowance,
-    /// It has grown so large that it must go out after all.
-    is_full: bool,
+    pub caches_answer: bool,
+    /// A retry's answer is due when the first try's was.
+    pub due: Option<Due>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,8 +56,8 @@ pub enum Release {
 
 impl Terms {
     pub(super) fn summary(&self) -> Summary {
-        let keeping = if self.keeps_answer { Keeping::Wanted } else { Keeping::Unwanted };
-        Summary { keeping, shared_ruling: Some(Arc::default()), ..Summary::default() }
+        let caching = if self.caches_answer { Caching::Wanted } else { Caching::Unwanted };
+        Summary { caching, shared_ruling: Some(Arc::default()), ..Summary::default() }
     }
 }
 
@@ -107,10 +94,18 @@ impl Hold {
         let Some(held) = &self.held else { return Release::NotYet };
         if let Some((_, length)) = &held.head {
             if self.terms.until_whole && *length == Length::Unknown {
-                self.terms.until_whole = now < *self.stream_from.get_or_insert(now + STREAM_AFTER);
+                let stream_from = *self.stream_from.get_or_insert(now + STREAM_AFTER);
+                if now >= stream_from {
+                    self.terms.until_whole = false;
+                }
             }
             match self.conflicts_with(held) {
-                None if held.is_full || self.shows_life(calls) => return Release::Now,
+                None if self.shows_life(calls) => return Release::Now,
+                None if held.is_full => {
+                    let upstream = &calls.sender.upstream.name;
+                    tracing::debug!(upstream, "a reply is too large to hold, so nothing can take its place");
+                    return Release::Now;
+                }
                 Some(_) if held.is_full => return Release::Impossible,
                 _ => {}
             }
@@ -127,6 +122,7 @@ impl Hold {
         }
     }
 
+    /// Whether the attempt has got so far that no other will take its place.
     fn shows_life(&self, calls: &Calls) -> bool {
         let summary = &calls.summary;
         let listens = calls.iter().any(|call| call.deadline.is_lifted());
@@ -176,59 +172,4 @@ impl Hold {
 fn start(reply: &mut Reply, head: &ResponseHeader, by: Option<&HeaderValue>, length: Length) -> Result<(), Error> {
     static SERVED_BY: HeaderName = HeaderName::from_static("x-fuseline-served-by");
     reply.start(head, by.map(|name| (&SERVED_BY, Some(name))).as_slice(), length)
-}
-
-impl Held {
-    pub fn new(served_by: Option<HeaderValue>, limits: &Limits) -> Self {
-        Self {
-            head: None,
-            pieces: Vec::new(),
-            is_whole: false,
-            trailers: None,
-            served_by,
-            size: 0,
-            allowance: Allowance::of_any_size(limits),
-            is_full: false,
-        }
-    }
-
-    pub fn set_whole(&mut self, response: Response<Bytes>) {
-        let (head, body) = response.into_parts();
-        self.head = Some((head.into(), Length::Known(body.len() as u64)));
-        self.replace_body(body);
-    }
-
-    pub fn replace_body(&mut self, body: Bytes) {
-        self.pieces.clear();
-        self.finish(body, None);
-    }
-
-    pub fn status(&self) -> Option<StatusCode> {
-        self.head.as_ref().map(|(head, _)| head.status)
-    }
-
-    pub(super) fn start(&mut self, head: &ResponseHeader, edits: &[Edit], length: Length) {
-        let mut head = head.clone();
-        for (name, value) in edits {
-            head.remove_header(*name);
-            if let Some(value) = value {
-                // A name and a value that are parsed already cannot be refused.
-                let _ = head.insert_header(*name, *value);
-            }
-        }
-        self.head = Some((head, length));
-    }
-
-    pub(super) fn push(&mut self, piece: Bytes) {
-        self.size += piece.len() + size_of::<Bytes>();
-        self.is_full = self.size > MAX_KEPT || !self.allowance.resize(self.size);
-        self.pieces.push(piece);
-    }
-
-    /// A whole answer that comes in `last` counts against the limits by itself.
-    pub(super) fn finish(&mut self, last: Bytes, trailers: Option<HeaderMap>) {
-        self.pieces.push(last);
-        self.is_whole = true;
-        self.trailers = trailers;
-    }
 }

@@ -1,5 +1,5 @@
-//! An attempt whose calls have been admitted. All its waiting is done here, so that no wait can
-//! outlast a deadline, a shutdown or the caller.
+//! An attempt whose calls have been admitted. It waits here for the upstream and for the caller, so
+//! that neither can keep it past a deadline or a shutdown. DNS and Redis have timeouts of their own.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::poll;
-use http::HeaderMap;
+use http::{HeaderMap, Response};
 
 use super::error::Stage;
 use super::hold::Release;
@@ -38,6 +38,12 @@ pub struct InFlight<'a> {
     long_from: Option<Time>,
 }
 
+pub enum Waited<T> {
+    Ready(T),
+    /// Something else came first, such as mail that may have filled the outbox.
+    Woken,
+}
+
 impl<'a> InFlight<'a> {
     pub fn new(
         calls: Calls<'a>,
@@ -58,17 +64,15 @@ impl<'a> InFlight<'a> {
     pub async fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Error> {
         let mut work = pin!(work);
         loop {
-            if let Some(output) = self.wait_or_wake(work.as_mut()).await? {
+            if let Waited::Ready(output) = self.wait_or_wake(work.as_mut()).await? {
                 return Ok(output);
             }
         }
     }
 
-    /// Gives `None` if something else needed doing first, such as mail that may have filled the outbox.
-    ///
     /// What was written to the caller leaves before the wait, unless `work` is ready at once and
     /// more can go with it.
-    pub async fn wait_or_wake<T>(&mut self, mut work: Pin<&mut impl Future<Output = T>>) -> Result<Option<T>, Error> {
+    pub async fn wait_or_wake<T>(&mut self, mut work: Pin<&mut impl Future<Output = T>>) -> Result<Waited<T>, Error> {
         if self.downstream.is_held() {
             Box::pin(self.tend_hold()).await?;
         }
@@ -83,7 +87,7 @@ impl<'a> InFlight<'a> {
         if self.downstream.needs_flush() {
             if let Poll::Ready(output) = poll!(&mut work) {
                 self.long_from = None;
-                return Ok(Some(output));
+                return Ok(Waited::Ready(output));
             }
             self.flush().await?;
         }
@@ -95,14 +99,14 @@ impl<'a> InFlight<'a> {
             biased;
             output = &mut work => {
                 self.long_from = None;
-                return Ok(Some(output));
+                return Ok(Waited::Ready(output));
             }
             () = poll_fn(|context| self.adapter.poll_mail(context, &mut self.calls)) => {}
             () = self.downstream.reset_by_caller() => return Err(Error::CallerLeft),
             () = clock::sleep_until(wake) => {}
             () = self.drain.was_cut_off(), if has_deadline && is_long => {}
         }
-        Ok(None)
+        Ok(Waited::Woken)
     }
 
     pub async fn write(&mut self, piece: Bytes) -> Result<(), Error> {
@@ -124,8 +128,18 @@ impl<'a> InFlight<'a> {
         wait_for_caller(&mut self.calls, self.downstream.finish(last, trailers)).await
     }
 
+    /// Sends a whole response of the proxy's own.
+    pub async fn send(&mut self, response: Response<Bytes>) -> Result<(), Error> {
+        wait_for_caller(&mut self.calls, self.downstream.send(response)).await
+    }
+
+    /// Sends a held reply's head, and `filler` that says nothing. The body stays held.
+    pub async fn keep_alive(&mut self, filler: Bytes) -> Result<(), Error> {
+        wait_for_caller(&mut self.calls, self.downstream.keep_alive(filler, clock::now())).await
+    }
+
     /// A stream that only listens does not hold up a shutdown.
-    pub fn hold_exit(&mut self) {
+    pub fn update_busy(&mut self) {
         self.downstream.set_busy(self.calls.have_deadline());
     }
 
@@ -175,10 +189,12 @@ impl<'a> InFlight<'a> {
 
     /// Lets a held reply go once no retry or fallback will replace it, and keeps the caller waiting until then.
     async fn tend_hold(&mut self) -> Result<(), Error> {
-        let now = clock::now();
-        match self.downstream.decide(&self.calls, now) {
+        match self.downstream.decide(&self.calls, clock::now()) {
             Release::NotYet => Ok(()),
-            Release::KeepAlive => self.downstream.keep_alive(self.adapter.outbox().keep_alive(), now).await,
+            Release::KeepAlive => {
+                let comment = self.adapter.outbox().keep_alive();
+                self.keep_alive(comment).await
+            }
             Release::Impossible => Err(Error::Unusable("it cannot follow the head that has gone out")),
             Release::Now => {
                 wait_for_caller(&mut self.calls, self.downstream.release()).await?;
@@ -210,5 +226,5 @@ async fn wait_for_caller(calls: &mut Calls<'_>, writing: impl Future<Output = Re
     for call in calls.iter_mut() {
         call.deadline.extend(blocked);
     }
-    written.unwrap_or(Err(Error::CallerLeft))
+    written.unwrap_or(Err(Error::CallerStalled))
 }

@@ -56,7 +56,7 @@ async fn take_seat(attempt: &Attempt<'_>, call: &mut Pending, budget: &Budget) -
     let mut seat = limiter.seat(most);
     // A batch's member could be waiting for a seat that its own batch holds.
     if seat.is_none() && !attempt.description.envelope.is_batch {
-        tracing::debug!(upstream = attempt.upstream_name(), limit = budget.name, "no seat is free");
+        tracing::debug!(upstream = attempt.upstream_name(), budget = budget.name, "no seat is free");
         seat = limiter.queue(budget, call.settings.timeouts.queue).await;
     }
     if let Some(seat) = seat {
@@ -95,7 +95,7 @@ async fn spend(attempt: &Attempt<'_>, budgets: &[&Arc<Budget>], now: Time) -> Re
     let Some((refused_by, wait)) = fleet.spend(&shared).await else { return Ok(()) };
     refund(&spent);
     if let Some(rate) = spent.get(refused_by) {
-        tracing::debug!(upstream = upstream.name, limit = rate.budget.name, "the fleet has used up a rate limit");
+        tracing::debug!(upstream = upstream.name, budget = rate.budget.name, "the fleet has used up a rate limit");
         rate.limiter.block(rate.limit, now + wait);
     }
     Err(wait)

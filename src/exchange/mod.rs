@@ -3,6 +3,9 @@
 //!
 //! `routing` has found its upstream before this. With retries or a fallback, `recovery` calls [`run`]
 //! several times. Whatever depends on the protocol is asked of an [`Adapter`](crate::adapter::Adapter).
+//!
+//! A future is as large as its largest branch, and every connection holds one. So branches that few calls
+//! take are in `Box::pin`, here and throughout the data path.
 
 mod admit;
 mod attempt;
@@ -12,6 +15,7 @@ pub mod decompress;
 mod downstream;
 mod error;
 mod gathered;
+mod held;
 mod hold;
 mod in_flight;
 mod limits;
@@ -24,9 +28,10 @@ mod upload;
 
 use std::pin::pin;
 
-pub use attempt::{Attempt, Context, Outcome};
+pub use attempt::{Attempt, AttemptEnd, Context};
 pub use downstream::Downstream;
-pub use hold::{Held, Hold, Terms};
+pub use held::Held;
+pub use hold::{Hold, Terms};
 pub use payload::Payload;
 
 use self::error::Error;
@@ -65,13 +70,13 @@ pub async fn read(
     Ok((payload, description))
 }
 
-/// One attempt. It ends with a verdict on every call, and with a reply given to `downstream`.
+/// One attempt. It ends with a verdict on every call, and any reply has gone to `downstream`.
 pub async fn run(
     attempt: &Attempt<'_>,
     payload: &mut Payload,
     body: &mut RequestBody,
     mut downstream: Downstream<'_>,
-) -> Outcome {
+) -> AttemptEnd {
     let mut adapter = adapter::for_request(attempt.context.sessions, attempt.route, attempt.head, attempt.description);
 
     // Limits and circuits let the calls through, or the proxy answers at once.
@@ -80,18 +85,18 @@ pub async fn run(
         Err(rejection) => return Box::pin(conclude::rejected(attempt, rejection, &mut *adapter, downstream)).await,
     };
 
-    // From here on every wait is under the calls' deadlines.
+    // From here on, waiting for the upstream or the caller is under the calls' deadlines.
     let progress = Progress::default();
     let mut flight = InFlight::new(calls, adapter, downstream, payload, &progress, attempt.context.drain);
     let forwarded = forward(attempt, &mut flight, body).await;
 
     // An answer has given its calls their verdicts on the way. Any other end has yet to.
-    let outcome = match forwarded {
-        Ok(upgraded) => Outcome { summary: flight.into_summary(), upgraded, caller_left: false },
+    let end = match forwarded {
+        Ok(upgraded) => AttemptEnd { summary: flight.into_summary(), upgraded, caller_left: false },
         Err(error) => Box::pin(conclude::failed(attempt, error, flight)).await,
     };
     balance::follow_endpoints(attempt);
-    outcome
+    end
 }
 
 /// Gives the upstream's connection if it has switched protocols.

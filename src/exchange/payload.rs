@@ -31,7 +31,8 @@ pub struct Payload {
     decompressed: Option<Bytes>,
     /// Gives the caller's own body back, while a rewritten one is held.
     undo: Option<Box<Splice>>,
-    too_large: bool,
+    /// It is too large to hold, or cannot be decompressed.
+    is_uninspectable: bool,
     allowance: Allowance,
 }
 
@@ -44,7 +45,7 @@ impl Payload {
             lost_coding: false,
             decompressed: None,
             undo: None,
-            too_large: false,
+            is_uninspectable: false,
             allowance: Allowance::new(limits),
         }
     }
@@ -64,46 +65,61 @@ impl Payload {
             Coding::Known(decoder) if self.is_whole => {
                 let fits = |size| self.allowance.resize(self.held.len() + size);
                 self.decompressed = Box::pin(decompress::with(decoder, self.held.clone(), fits)).await;
-                self.too_large = self.decompressed.is_none();
+                self.is_uninspectable = self.decompressed.is_none();
             }
             // It may be for any tool or model, as one that is too large may.
-            _ => self.too_large = true,
+            _ => self.is_uninspectable = true,
         }
-        if self.too_large {
+        if self.is_uninspectable {
             tracing::debug!("a request goes on uninspected: it is too large to hold, or cannot be decompressed");
         }
         Ok(())
     }
 
-    /// Stops early at a body that does not fit, or that was wanted only if it is JSON.
+    /// Reads all of the body, unless it does not fit or was wanted only if it is JSON.
     async fn gather(&mut self, body: &mut RequestBody, buffering: Buffering) -> Result<Bytes, Error> {
-        let declared = self.length.known().unwrap_or(0) as usize;
         let mut gathered = Gathered::default();
         let mut is_json = true;
-        while !self.is_whole {
-            let piece = timeout(CALLER_PAUSE, body.next()).await??;
-            self.is_whole = piece.is_none() || body.is_done();
-            let piece = piece.unwrap_or_default();
-            is_json &= gathered.len() > 0 || json::may_begin(&piece);
-            let is_wanted = is_json || buffering == Buffering::Whole;
-            let fits = is_wanted && self.allowance.resize(declared.max(gathered.len() + piece.len()));
-            self.too_large = is_json && !fits;
-            if !fits {
-                gathered.push(piece, 0);
-                let is_beginning_of_form = is_wanted && !is_json && gathered.len() < SMALL;
-                if is_beginning_of_form {
-                    continue;
-                }
-                break;
-            }
-            gathered.push(piece, declared);
-            // Once it is known to be wanted, the rest goes straight to its place.
-            while (1..declared).contains(&gathered.len()) {
-                timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
-                self.is_whole = body.is_done();
+        while !self.is_whole && gathered.len() == 0 {
+            let first = self.next_piece(body).await?;
+            is_json = json::may_begin(&first);
+            gathered.push(first, 0);
+        }
+        if !is_json && buffering != Buffering::Whole {
+            return Ok(gathered.into_bytes());
+        }
+        if !self.gather_rest(body, &mut gathered).await? {
+            self.is_uninspectable = is_json;
+            // The beginning of a form may still name its model.
+            while !is_json && !self.is_whole && gathered.len() < SMALL {
+                gathered.push(self.next_piece(body).await?, 0);
             }
         }
         Ok(gathered.into_bytes())
+    }
+
+    /// Says whether it all fits.
+    async fn gather_rest(&mut self, body: &mut RequestBody, gathered: &mut Gathered) -> Result<bool, Error> {
+        let declared = self.length.known().unwrap_or(0) as usize;
+        while self.allowance.resize(declared.max(gathered.len())) {
+            if self.is_whole {
+                return Ok(true);
+            }
+            if gathered.len() < declared {
+                // With its length known, the rest goes straight to its place.
+                timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
+                self.is_whole = body.is_done();
+            } else {
+                gathered.push(self.next_piece(body).await?, 0);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn next_piece(&mut self, body: &mut RequestBody) -> Result<Bytes, Error> {
+        let piece = timeout(CALLER_PAUSE, body.next()).await??;
+        self.is_whole = piece.is_none() || body.is_done();
+        Ok(piece.unwrap_or_default())
     }
 
     /// Takes a small body that comes with its head, so that a failure can be put down to it.
@@ -119,12 +135,16 @@ impl Payload {
 
     /// The whole body, with any `Content-Encoding` undone.
     pub fn decoded(&self) -> Option<&Bytes> {
-        if self.is_whole && !self.too_large { Some(self.decompressed.as_ref().unwrap_or(&self.held)) } else { None }
+        if self.is_whole && !self.is_uninspectable {
+            Some(self.decompressed.as_ref().unwrap_or(&self.held))
+        } else {
+            None
+        }
     }
 
     pub fn body(&self) -> Body<'_> {
         match self.decoded() {
-            _ if self.too_large => Body::TooLarge,
+            _ if self.is_uninspectable => Body::TooLarge,
             _ if self.held.is_empty() => Body::Unread,
             Some(whole) => Body::Whole(whole),
             None => Body::Beginning(&self.held),

@@ -115,7 +115,7 @@ async fn send_on<'a>(
     for call in flight.calls.iter_mut().filter(|call| call.call.waits_for_other_work()) {
         call.listen(Finding::Nothing("it waits for a task"), sent_at);
     }
-    flight.hold_exit();
+    flight.update_busy();
     let error = match upload.alongside(body, pin!(flight.wait(awaited.read_head()))).await {
         Ok(Ok(download)) => {
             let status = download.head().status;
@@ -156,16 +156,20 @@ fn retire_if_suspect(lease: Option<Lease>, error: &Error, calls: &Calls) {
     let Some(lease) = lease else { return };
     let is_suspect = match error {
         Error::Deadline(_) | Error::Stale(_) => true,
-        Error::CallerLeft => calls.iter().any(|call| call.waited_enough(clock::now())),
+        _ if error.is_callers() => calls.iter().any(|call| call.waited_enough(clock::now())),
         _ => false,
     };
     if is_suspect {
+        tracing::debug!(upstream = calls.sender.upstream.name, %error, "later calls get a new HTTP/2 connection");
         lease.retire();
     }
 }
 
+/// Tells a stale connection from a server that died on the request. One `may_be_stale` if it came from
+/// the pool and failed at once.
 fn unanswered(error: SendError, client: &Client, may_be_stale: bool, can_resend: bool) -> Error {
     if matches!(error, SendError::NeedsHttp1(_)) {
+        tracing::debug!(%error, "keeping to HTTP/1.1 with this server from now on");
         client.fall_back_to_http1();
     }
     match error {
@@ -175,6 +179,8 @@ fn unanswered(error: SendError, client: &Client, may_be_stale: bool, can_resend:
     }
 }
 
+/// Stricter than a retry: an upstream's own `idempotent` does not cover a call that names no tool or model,
+/// since nobody has asked for this one to be repeated.
 fn may_send_again(error: &SendError, attempt: &Attempt, flight: &InFlight) -> bool {
     let description = attempt.description;
     let is_safe = |Pending { call, settings, .. }: &Pending| {

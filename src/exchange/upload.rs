@@ -69,7 +69,7 @@ impl<'a> Upload<'a> {
     ) -> Result<T, Error> {
         tokio::select! {
             biased;
-            () = self.until_caller_leaves(body) => Err(Error::CallerLeft),
+            error = self.until_caller_leaves(body) => Err(error),
             output = work => output,
         }
     }
@@ -83,7 +83,7 @@ impl<'a> Upload<'a> {
     }
 
     /// Cancel-safe.
-    async fn until_caller_leaves(&mut self, body: &mut RequestBody) {
+    async fn until_caller_leaves(&mut self, body: &mut RequestBody) -> Error {
         while matches!(self.state, State::Streaming | State::Queued) {
             if let Err(error) = self.sink.flush().await {
                 tracing::debug!(%error, "the upstream has stopped reading the request");
@@ -94,11 +94,11 @@ impl<'a> Upload<'a> {
                     self.progress.set(Movement::At(clock::now()));
                 }
             } else if let Err(error) = self.queue_next(body).await {
-                tracing::debug!(%error, "cannot read a caller's request");
-                return;
+                return Error::CallersBody(error);
             }
         }
         body.hung_up().await;
+        Error::CallerLeft
     }
 
     async fn queue_next(&mut self, body: &mut RequestBody) -> Result<(), crate::http::Error> {

@@ -22,7 +22,7 @@ impl Caller {
             let mut body = Vec::new();
             while let Some(piece) = self.body.next().await? {
                 if body.len() + piece.len() > limit {
-                    return Err(Error::Malformed("the body is too large"));
+                    return Err(Error::TooLarge("body"));
                 }
                 body.extend_from_slice(&piece);
             }

@@ -10,6 +10,8 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use super::reader::{Reader, Record};
 use super::{Error, HeadersExt, Http1, Length, MAX_HEAD, ResponseHeader, Sink, Socket, http2};
 
+const HAS_HEAD: &str = "the session has read a head";
+
 /// Why no response head came. It decides whether the request may be sent again.
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
@@ -104,9 +106,10 @@ async fn read_final_head(session: &mut HttpSession, wants_no_body: bool) -> Resu
             Err(error) if reader.recorded_size() == 0 => return Err(SendError::Closed(error.into())),
             Err(error) => return Err(SendError::Failed(error.into())),
         }
-        let Some(head) = session.resp_header().filter(|_| size <= MAX_HEAD) else {
-            return Err(SendError::Failed(Error::Malformed("the head is too large")));
-        };
+        if size > MAX_HEAD {
+            return Err(SendError::Failed(Error::TooLarge("head")));
+        }
+        let head = session.resp_header().expect(HAS_HEAD);
         let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
         if head.status.is_informational() && !is_upgrade {
             continue;
@@ -144,7 +147,7 @@ impl Download {
 
     pub fn head(&self) -> &ResponseHeader {
         match &self.source {
-            Source::Http1 { session, .. } => session.resp_header().expect("a download begins with its head"),
+            Source::Http1 { session, .. } => session.resp_header().expect(HAS_HEAD),
             Source::Http2 { head, .. } => head,
         }
     }

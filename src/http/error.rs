@@ -14,6 +14,8 @@ pub enum Error {
     Closed,
     #[error("the message is not valid HTTP: {0}")]
     Malformed(&'static str),
+    #[error("the {0} is too large")]
+    TooLarge(&'static str),
 }
 
 impl Error {
@@ -29,6 +31,7 @@ impl Error {
             },
             Self::Closed => "connection closed",
             Self::Malformed(_) => "malformed HTTP",
+            Self::TooLarge(_) => "too large",
         }
     }
 }

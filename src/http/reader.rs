@@ -134,7 +134,9 @@ fn parse_trailers(tail: &[u8]) -> Option<HeaderMap> {
     };
     let mut trailers = HeaderMap::new();
     for field in fields {
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(field.name), HeaderValue::from_bytes(field.value)) {
+        if let Ok(name) = HeaderName::try_from(field.name)
+            && let Ok(value) = HeaderValue::from_bytes(field.value)
+        {
             trailers.append(name, value);
         }
     }

@@ -158,8 +158,12 @@ impl Reply {
     /// Sends a whole response. A caller that has left is not an error.
     pub async fn send(&mut self, response: Response<Bytes>) {
         let (head, body) = response.into_parts();
-        if self.start(&head.into(), &[], Length::Known(body.len() as u64)).is_ok() {
-            let _ = self.finish(body, None).await;
+        let sending = async {
+            self.start(&head.into(), &[], Length::Known(body.len() as u64))?;
+            self.finish(body, None).await
+        };
+        if let Err(error) = sending.await {
+            tracing::debug!(%error, "cannot write to a caller");
         }
     }
 

@@ -78,6 +78,7 @@ pub(super) fn leads_to(origin: &Origin, listener: SocketAddr) -> bool {
 }
 
 fn forbid(message: &str) -> Result<(), Box<Response<Bytes>>> {
+    tracing::debug!(why = message, "a request is forbidden");
     Err(refusal(StatusCode::FORBIDDEN, "forbidden", message).into())
 }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Response;
 
-use super::{Proxy, tunnel};
+use super::Proxy;
+use super::splice::{Carries, splice};
 use crate::breaker::Time;
 use crate::exchange::{self, Attempt, Downstream};
-use crate::http::{Busy, Caller, HeadersExt, REASON, RequestHeader, Socket};
-use crate::recovery::{self, CallerSide};
-use crate::routing::{Route, Table};
+use crate::http::{Busy, Caller, RequestHeader, Socket};
+use crate::recovery;
+use crate::routing::{Route, SessionId, Table};
 use crate::upstream::Upstream;
 use crate::{clock, log};
 
@@ -23,7 +24,7 @@ pub async fn carry(proxy: &Proxy, table: &Table, route: Route<'_>, caller: &mut 
     if let Some(to_upstream) = upgraded
         && let Some(to_caller) = caller.take_socket()
     {
-        Box::pin(tunnel::splice(to_caller, to_upstream, &proxy.drain, tunnel::Carries::Messages)).await;
+        Box::pin(splice(to_caller, to_upstream, &proxy.drain, Carries::Messages)).await;
     }
     log_access(caller, &upstream.config.name, started);
 }
@@ -31,7 +32,6 @@ pub async fn carry(proxy: &Proxy, table: &Table, route: Route<'_>, caller: &mut 
 /// Answers a request that never became a call.
 pub async fn refuse(caller: &mut Caller, response: Response<Bytes>) {
     let started = clock::now();
-    tracing::debug!(status = response.status().as_u16(), reason = response.headers().text(REASON), "request refused");
     Box::pin(caller.reply.send(response)).await;
     log_access(caller, "", started);
 }
@@ -64,8 +64,8 @@ async fn forward<'a>(
     let Caller { head, body, reply } = caller;
     let attempt = Attempt { context: proxy.context(table), route: &route, head, description: &description };
     if let Some(call) = recovery::recoverable(&attempt) {
-        let caller = CallerSide { payload: &mut payload, body, reply, busy };
-        Box::pin(recovery::run(&attempt, call, caller, &proxy.cache)).await;
+        let request = recovery::Request { payload: &mut payload, body, reply, busy };
+        Box::pin(recovery::run(&attempt, call, request, &proxy.cache)).await;
         return None;
     }
     exchange::run(&attempt, &mut payload, body, Downstream::new(reply, busy, None)).await.upgraded
@@ -74,7 +74,7 @@ async fn forward<'a>(
 /// A session or task that a fallback upstream made stays with that `owner`.
 fn divert<'a>(owner: Option<&'a Arc<Upstream>>, route: &mut Route<'a>, head: &mut RequestHeader) {
     if let Some(owner) = owner
-        && let Some(diverted) = route.divert(owner, head, true)
+        && let Some(diverted) = route.divert(owner, head, SessionId::Keep)
     {
         tracing::debug!(upstream = route.upstream.config.name, to = owner.config.name, "a fallback has its session");
         (*route, *head) = diverted;

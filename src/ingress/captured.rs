@@ -45,24 +45,21 @@ async fn identify(table: &Table, mut socket: Socket, address: SocketAddr) -> Opt
     let opening = match table.config.unmatched {
         None | Some(Unmatched::Pass) if !is_upstreams_port => Opening::Other,
         Some(Unmatched::Deny) => {
-            let give_up = async {
-                sleep(if is_upstreams_port { SILENCE } else { DENIED_SILENCE }).await;
-                false
-            };
-            connection::first_words(&mut socket, give_up).await?
+            let give_up = connection::give_up_after(if is_upstreams_port { SILENCE } else { DENIED_SILENCE });
+            connection::peek_opening(&mut socket, give_up).await?
         }
         _ => {
             let server_speaks = async {
                 sleep(CALLER_FIRST).await;
                 match client.open(SILENCE).await {
-                    Ok(server) => connection::server_speaks(Some(dialled.insert(server))).await,
+                    Ok(server) => connection::speaks(dialled.insert(server)).await,
                     Err(error) => {
                         error.log(&by_address.name());
                         false
                     }
                 }
             };
-            connection::first_words(&mut socket, server_speaks).await?
+            connection::peek_opening(&mut socket, server_speaks).await?
         }
     };
     // An address that is an upstream's stays that upstream's, unless the app names another.

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Response, StatusCode, Version};
 
-use super::connection::{self, Connection};
+use super::connection::{self, Connection, SILENCE};
 use super::services::ProxyListener;
-use super::tunnel::{self, Carries};
-use super::{Proxy, access, call};
+use super::splice::{Carries, splice};
+use super::{Proxy, access, call, tunnel};
 use crate::clock;
 use crate::config::{Origin, Unmatched};
 use crate::http::{Caller, RequestHeader, Socket, refusal};
@@ -35,10 +35,15 @@ pub fn serve<'a>(proxy: &'a Arc<Proxy>, caller: &'a mut Caller) -> BoxFuture<'a,
                 let service = Arc::new(ProxyListener { proxy: proxy.clone(), is_in_tunnel: true });
                 crate::http::serve(socket, service, proxy.drain.clone()).await;
             }
-            Plan::Splice(upstream) => tunnel::splice(socket, upstream, &proxy.drain, Carries::Calls).await,
+            Plan::Splice(upstream) => splice(socket, upstream, &proxy.drain, Carries::Calls).await,
             Plan::Sniff(origin, mut dialled) => {
-                let server_speaks = connection::server_speaks(dialled.as_mut());
-                let Some(opening) = connection::first_words(&mut socket, server_speaks).await else { return };
+                let server_speaks = async {
+                    match &mut dialled {
+                        Some(server) => connection::speaks(server).await,
+                        None => connection::give_up_after(SILENCE).await,
+                    }
+                };
+                let Some(opening) = connection::peek_opening(&mut socket, server_speaks).await else { return };
                 Connection { socket, opening, origin, original_destination: None, dialled }.serve(proxy).await;
             }
         }
@@ -49,7 +54,13 @@ async fn answer(proxy: &Proxy, caller: &mut Caller) -> Option<(Plan, Socket)> {
     let started = clock::now();
     let _busy = proxy.drain.busy();
     let accepted = match plan(proxy, &caller.head).await {
-        Ok(plan) => caller.accept_tunnel().await.ok().map(|socket| (plan, socket)),
+        Ok(plan) => match caller.accept_tunnel().await {
+            Ok(socket) => Some((plan, socket)),
+            Err(error) => {
+                tracing::debug!(%error, "cannot write to a caller");
+                None
+            }
+        },
         Err(response) => {
             caller.reply.send(*response).await;
             None

@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::services::Intercepted;
-use super::tunnel::{self, Carries};
-use super::{Proxy, access};
+use super::splice::{Carries, splice};
+use super::{Proxy, access, tunnel};
 use crate::capture::{Authority, Opening, sniff};
-use crate::config::{Origin, Unmatched};
+use crate::config::{self, Origin, Unmatched};
 use crate::http::{Socket, serve};
 use crate::log::Throttle;
 use crate::upstream::Client;
@@ -30,32 +30,51 @@ pub struct Connection {
     pub dialled: Option<Socket>,
 }
 
+/// How far the proxy looks into a connection.
+enum Mode<'a> {
+    TerminateTls(&'a Authority, Arc<config::Upstream>),
+    ReadHttp,
+    /// With the reason that it cannot be read.
+    Splice(&'static str),
+}
+
 impl Connection {
-    pub async fn serve(mut self, proxy: &Arc<Proxy>) {
-        let table = proxy.table();
-        let upstream = table.hosts.find(&self.origin, "").map(|upstream| upstream.config.clone());
-        let reads_unmatched = table.config.unmatched.is_some_and(|unmatched| unmatched != Unmatched::Pass);
-        // A connection may outlast many reloads.
-        drop(table);
-        self.origin.secure = false;
-        match (&self.opening, upstream, &proxy.authority) {
-            (Opening::Tls { .. }, Some(upstream), Some(authority)) if upstream.intercept => {
-                match end_tls(self.socket, authority, &self.origin).await {
-                    Ok(socket) => self.socket = socket,
+    pub async fn serve(self, proxy: &Arc<Proxy>) {
+        let (socket, secure) = match self.mode(proxy) {
+            Mode::ReadHttp => (self.socket, false),
+            Mode::TerminateTls(authority, upstream) => {
+                match terminate_tls(self.socket, authority, &self.origin).await {
+                    Ok(socket) => (socket, true),
                     Err(error) => return log_distrust(&upstream.name, &error),
                 }
-                self.origin.secure = true;
             }
-            (Opening::Http1 { .. }, upstream, _) if upstream.is_some() || reads_unmatched => {}
-            // Its host is known only call by call.
-            (Opening::Http2, ..) => {}
-            _ => return self.splice(proxy).await,
-        }
-        tracing::debug!(tls = self.origin.secure, "reading the calls inside a connection");
+            Mode::Splice(why) => {
+                tracing::debug!(why, "a connection stays opaque");
+                return self.splice(proxy).await;
+            }
+        };
+        tracing::debug!(tls = secure, "reading the calls inside a connection");
         drop(self.dialled);
-        let service =
-            Intercepted { proxy: proxy.clone(), origin: self.origin, original_destination: self.original_destination };
-        serve(self.socket, Arc::new(service), proxy.drain.clone()).await;
+        let origin = Origin { secure, ..self.origin };
+        let service = Intercepted { proxy: proxy.clone(), origin, original_destination: self.original_destination };
+        serve(socket, Arc::new(service), proxy.drain.clone()).await;
+    }
+
+    fn mode<'a>(&self, proxy: &'a Proxy) -> Mode<'a> {
+        let table = proxy.table();
+        let upstream = table.hosts.find(&self.origin, "").map(|upstream| &upstream.config);
+        let reads_unmatched = table.config.unmatched.is_some_and(|unmatched| unmatched != Unmatched::Pass);
+        match (&self.opening, upstream, &proxy.authority) {
+            (Opening::Tls { .. }, Some(upstream), Some(authority)) if upstream.intercept => {
+                Mode::TerminateTls(authority, upstream.clone())
+            }
+            (Opening::Tls { .. }, Some(_), _) => Mode::Splice("its upstream's TLS is not intercepted"),
+            (Opening::Http1 { .. }, ..) if upstream.is_some() || reads_unmatched => Mode::ReadHttp,
+            // Its host is known only call by call.
+            (Opening::Http2, ..) => Mode::ReadHttp,
+            (_, None, _) => Mode::Splice("its host belongs to no upstream"),
+            (_, Some(_), _) => Mode::Splice("it is neither HTTP nor TLS"),
+        }
     }
 
     async fn splice(mut self, proxy: &Proxy) {
@@ -72,9 +91,10 @@ impl Connection {
         } else {
             return;
         };
+        // A connection may outlast many reloads.
         drop(table);
         match opened {
-            Ok(dialled) => tunnel::splice(self.socket, dialled.into_opaque(), &proxy.drain, Carries::Calls).await,
+            Ok(dialled) => splice(self.socket, dialled.into_opaque(), &proxy.drain, Carries::Calls).await,
             // The app may not speak HTTP, so it cannot be told why.
             Err(_) => self.socket.reset(),
         }
@@ -82,7 +102,7 @@ impl Connection {
 }
 
 /// Waits for either side to speak. `None` if `server_speaks` gives up first.
-pub async fn first_words(caller: &mut Socket, server_speaks: impl Future<Output = bool>) -> Option<Opening> {
+pub async fn peek_opening(caller: &mut Socket, server_speaks: impl Future<Output = bool>) -> Option<Opening> {
     if caller.peeked().is_empty() {
         tokio::select! {
             biased;
@@ -97,16 +117,17 @@ pub async fn first_words(caller: &mut Socket, server_speaks: impl Future<Output 
     Some(sniff(caller).await)
 }
 
-/// With no server to listen to, it gives up in time.
-pub async fn server_speaks(server: Option<&mut Socket>) -> bool {
-    let Some(server) = server else {
-        sleep(SILENCE).await;
-        return false;
-    };
+pub async fn speaks(server: &mut Socket) -> bool {
     !server.peeked().is_empty() || server.peek_more().await.is_ok()
 }
 
-async fn end_tls(socket: Socket, authority: &Authority, origin: &Origin) -> anyhow::Result<Socket> {
+/// Stands in for [`speaks`] where there is no server to listen to.
+pub async fn give_up_after(silence: Duration) -> bool {
+    sleep(silence).await;
+    false
+}
+
+async fn terminate_tls(socket: Socket, authority: &Authority, origin: &Origin) -> anyhow::Result<Socket> {
     let acceptor = authority.acceptor(origin.host.trim_end_matches('.'))?;
     Ok(Socket::layered(timeout(SILENCE, acceptor.accept(socket)).await??))
 }

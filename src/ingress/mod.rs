@@ -10,6 +10,7 @@ mod connect;
 mod connection;
 mod listener;
 mod services;
+mod splice;
 mod tunnel;
 
 use std::sync::Arc;
@@ -58,7 +59,7 @@ impl Proxy {
         self.router.reload(config);
     }
 
-    /// The work that time alone brings about.
+    /// Expires idle circuits and sessions, and starts the health checks and lookups that are due.
     pub fn maintain(&self, now: Time) {
         for upstream in self.table().all() {
             upstream::maintain(&upstream, now);

@@ -76,8 +76,11 @@ fn by_name<'a>(table: &'a Table, head: &RequestHeader) -> Result<Route<'a>, Box<
     Route::by_name(table, head).map_err(|error| {
         let (status, reason) = match error {
             RouteError::UnknownUpstream { .. } => (StatusCode::NOT_FOUND, "unknown_upstream"),
-            RouteError::NoName | RouteError::OutsideUrl => (StatusCode::BAD_REQUEST, "bad_request"),
+            RouteError::NoName | RouteError::OutsideUrl | RouteError::BadSignature => {
+                (StatusCode::BAD_REQUEST, "bad_request")
+            }
         };
+        tracing::debug!(%error, "a request has no route");
         Box::new(refusal(status, reason, &error.to_string()))
     })
 }

@@ -1,46 +1,19 @@
-//! A connection whose contents cannot be seen. Its circuit judges only that it was made, and its bytes
-//! are copied both ways with no deadline.
-
-use std::io;
-use std::sync::Arc;
-use std::time::Duration;
+//! Opens a connection whose contents cannot be seen. Its circuit judges only that it was made.
 
 use bytes::Bytes;
 use http::Response;
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::breaker::{Event, Time};
+use crate::breaker::Event;
 use crate::clock;
-use crate::http::{Drain, Socket};
+use crate::http::Socket;
 use crate::policy::{Pending, Refused, report};
 use crate::protocol::{Call, Dialect, Finding, Trouble};
 use crate::upstream::{Client, Upstream};
-
-/// A tunnel's calls cannot be seen, so it holds up a shutdown until it has been quiet this long.
-const QUIET: Duration = Duration::from_secs(1);
-/// A caller's last words are a request if they are longer than an acknowledgement or a ping.
-const LEAST_REQUEST: usize = 100;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Carries {
-    /// A request that has no answer yet holds up a shutdown.
-    Calls,
-    /// As a WebSocket does, on which nothing need be answered.
-    Messages,
-}
 
 /// A connection that was made under its upstream's circuit.
 pub struct Dialled {
     call: Pending,
     socket: Socket,
-}
-
-#[derive(Clone, Copy)]
-struct Activity {
-    at: Time,
-    /// Bytes from the caller since the server last said anything of substance.
-    unanswered: usize,
 }
 
 /// `open` is a connection that has been made already.
@@ -60,7 +33,7 @@ pub async fn dial(upstream: &Upstream, client: &Client, open: Option<Socket>) ->
         Ok(socket) => Ok(Dialled { call, socket }),
         Err(error) => {
             error.log(&upstream.config.name);
-            call.end(Finding::Unreachable(error.reason(), error.summary()), clock::now());
+            call.settle_without_request(Finding::Unreachable(error.reason(), error.summary()), clock::now());
             Err(reply(&call, Trouble::Unreachable))
         }
     }
@@ -68,7 +41,7 @@ pub async fn dial(upstream: &Upstream, client: &Client, open: Option<Socket>) ->
 
 impl Dialled {
     pub fn into_opaque(mut self) -> Socket {
-        self.call.end(Finding::Answered, clock::now());
+        self.call.settle_without_request(Finding::Answered, clock::now());
         self.call.count(Event::OpaqueTunnel);
         self.socket
     }
@@ -77,62 +50,4 @@ impl Dialled {
     pub fn into_unjudged(self) -> Socket {
         self.socket
     }
-}
-
-pub async fn splice(caller: Socket, upstream: Socket, drain: &Arc<Drain>, carries: Carries) {
-    let (from_caller, mut to_caller) = caller.into_halves();
-    let (from_upstream, mut to_upstream) = upstream.into_halves();
-    let activity = Mutex::new(Activity { at: clock::now(), unanswered: 0 });
-    let up = copy(from_caller, &mut to_upstream, |size| {
-        *activity.lock() = Activity { at: clock::now(), unanswered: size };
-    });
-    let down = copy(from_upstream, &mut to_caller, |size| {
-        let mut activity = activity.lock();
-        activity.at = clock::now();
-        if size >= LEAST_REQUEST {
-            activity.unanswered = 0;
-        }
-    });
-    let copied = tokio::select! {
-        copied = async { tokio::try_join!(up, down) } => copied,
-        () = hold_exit(drain, &activity, carries) => return,
-    };
-    // A reset on one side must not look like a clean end on the other.
-    if let Err(error) = copied {
-        tracing::debug!(%error, "a tunnel broke");
-        to_caller.reset();
-        to_upstream.reset();
-    }
-}
-
-/// It never ends.
-async fn hold_exit(drain: &Arc<Drain>, activity: &Mutex<Activity>, carries: Carries) {
-    let mut busy = drain.busy();
-    drain.stopped_accepting().await;
-    loop {
-        let Activity { at, unanswered } = *activity.lock();
-        busy.set(clock::now().since(at) < QUIET || (carries == Carries::Calls && unanswered >= LEAST_REQUEST));
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-}
-
-async fn copy(
-    mut from: impl AsyncRead + Unpin,
-    to: &mut (impl AsyncWrite + Unpin),
-    moved: impl Fn(usize),
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(16 << 10);
-    loop {
-        match from.read_buf(&mut buffer).await {
-            // Many TLS peers close without saying so first.
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-            Ok(0) => break,
-            read => moved(read?),
-        }
-        to.write_all(&buffer).await?;
-        to.flush().await?;
-        buffer.clear();
-    }
-    let _ = to.shutdown().await;
-    Ok(())
 }

@@ -68,7 +68,9 @@ impl Affinity<'_> {
         let name = endpoint.map(|endpoint| endpoint.circuit.subject());
         tracing::debug!(upstream = self.route.upstream.config.name, endpoint = name, has_ended, "a session's server");
         self.remember(key, name, has_ended);
-        if let (Some(name), Some(fleet)) = (name, self.sessions.router.fleet()) {
+        if let Some(name) = name
+            && let Some(fleet) = self.sessions.router.fleet()
+        {
             let upstream = shared_upstream_name(&self.route.upstream.config);
             // While Redis is away, this pod still knows.
             let _ = fleet.set_session_route(&upstream, &key.0, if has_ended { None } else { Some(name) }).await;

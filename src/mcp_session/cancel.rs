@@ -1,5 +1,5 @@
-//! Tells a server to stop work on a call that the proxy has ended. Before 2026-07-28, closing the
-//! stream does not do that.
+//! Tells a server to stop work on a call that the proxy has ended. Before MCP's revision 2026-07-28,
+//! closing the stream does not do that.
 
 use std::sync::Arc;
 use std::time::Duration;

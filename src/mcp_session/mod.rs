@@ -5,6 +5,7 @@
 
 mod affinity;
 mod cancel;
+mod given_up;
 mod mailbox;
 mod notes;
 mod owners;
@@ -12,6 +13,7 @@ mod parked;
 mod questions;
 mod session;
 mod tasks;
+mod transport;
 
 use std::sync::Arc;
 

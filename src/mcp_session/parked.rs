@@ -37,9 +37,12 @@ impl ParkedCalls {
             call.seats.clear();
         }
         let mut streams = self.streams.lock();
-        if streams.len() < MAX_PARKED {
-            streams.insert((self.hasher.hash_one(session), last_event.to_vec()), parked);
+        if streams.len() == MAX_PARKED {
+            tracing::debug!(calls = parked.calls.len(), "no room for calls to wait until they are resumed");
+            return;
         }
+        tracing::debug!(calls = parked.calls.len(), "calls wait to be resumed");
+        streams.insert((self.hasher.hash_one(session), last_event.to_vec()), parked);
     }
 
     pub fn resume(&self, session: &[u8], last_event: &[u8]) -> Option<Parked> {

@@ -58,7 +58,10 @@ impl Tasks {
                 stats.count(Event::ToolError);
             }
         });
-        let blamed = judgement.ruling.failure().map(|_| Share { subject: true, ..Share::default() });
+        let blamed = match verdict {
+            Verdict::Failure(_) => Some(Share { subject: true, ..Share::default() }),
+            _ => None,
+        };
         report::log_verdict(&task.slot.circuit, finding, judgement, blamed);
     }
 }

@@ -55,7 +55,8 @@ impl<'a> Calls<'a> {
         self.list.get_mut(position)
     }
 
-    /// Drops the calls that have their answers. The last stays, since its deadline bounds the wait for the stream's end.
+    /// Drops the calls that have their answers. The last stays, since its deadline bounds the wait for
+    /// the stream's end.
     pub fn forget_answered(&mut self) {
         if self.list.iter().any(|call| call.owed) {
             self.list.retain(|call| call.owed);

@@ -16,7 +16,7 @@ const LEAST_PATIENCE: Duration = Duration::from_millis(1250);
 
 /// The timeouts of one call, with the built-in values filled in.
 #[derive(Clone, Copy, Debug)]
-pub struct Spans {
+pub struct CallTimeouts {
     pub answer: Duration,
     /// The longest that a model may think with nothing to show.
     pub thinking: Duration,
@@ -24,14 +24,27 @@ pub struct Spans {
     pub max: Duration,
 }
 
+/// When a wait is over, and the timeout that says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Due {
+    pub at: Time,
+    pub timeout: Duration,
+}
+
+impl Due {
+    pub fn after(start: Time, timeout: Duration) -> Self {
+        Self { at: start + timeout, timeout }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Deadline {
-    spans: Spans,
+    timeouts: CallTimeouts,
     /// When the current wait began, moved on by time that does not count.
     since: Time,
     ceiling: Time,
-    /// A retry's answer is due when the first try's was, with the timeout that says so.
-    cap: Option<(Time, Duration)>,
+    /// A retry's answer is due when the first try's was.
+    cap: Option<Due>,
     paused_at: Option<Time>,
     /// When a model that has begun to think was last heard from.
     thought_at: Option<Time>,
@@ -41,10 +54,10 @@ pub struct Deadline {
     had_a_look: bool,
 }
 
-impl Spans {
+impl CallTimeouts {
     pub fn new(timeouts: &Timeouts, answer: Answer, is_llm: bool) -> Self {
         let request = timeouts.request.unwrap_or(Duration::from_secs(if is_llm { 600 } else { 60 }));
-        let first_token = timeouts.first_token.filter(|_| answer == Answer::FirstToken);
+        let first_token = if answer == Answer::FirstToken { timeouts.first_token } else { None };
         let idle = timeouts.idle.unwrap_or(request);
         Self { answer: first_token.unwrap_or(request), thinking: request, idle, max: timeouts.max }
     }
@@ -61,11 +74,11 @@ impl Spans {
 }
 
 impl Deadline {
-    pub fn new(spans: Spans, now: Time) -> Self {
+    pub fn new(timeouts: CallTimeouts, now: Time) -> Self {
         Self {
-            spans,
+            timeouts,
             since: now,
-            ceiling: now + spans.max,
+            ceiling: now + timeouts.max,
             cap: None,
             paused_at: None,
             thought_at: None,
@@ -79,7 +92,7 @@ impl Deadline {
     pub fn at(&self) -> Time {
         match self.paused_at {
             Some(_) => self.ceiling,
-            None => self.ceiling.min(self.end_of_wait().0).min(self.cap.map_or(Time::NEVER, |(at, _)| at)),
+            None => self.ceiling.min(self.end_of_wait().at).min(self.cap.map_or(Time::NEVER, |cap| cap.at)),
         }
     }
 
@@ -90,13 +103,13 @@ impl Deadline {
     /// The timeout that ends the call at [`Self::at`].
     pub fn limit(&self) -> Duration {
         match self.cap {
-            _ if self.at() == self.ceiling => self.spans.max,
-            Some((at, limit)) if at == self.at() => limit,
-            _ => self.end_of_wait().1,
+            _ if self.at() == self.ceiling => self.timeouts.max,
+            Some(cap) if cap.at == self.at() => cap.timeout,
+            _ => self.end_of_wait().timeout,
         }
     }
 
-    pub fn cap(&mut self, cap: Option<(Time, Duration)>) {
+    pub fn cap(&mut self, cap: Option<Due>) {
         self.cap = cap;
     }
 
@@ -140,7 +153,9 @@ impl Deadline {
     }
 
     pub fn restart(&mut self, from: Time) {
-        self.cap = self.cap.filter(|_| from <= self.since);
+        if from > self.since {
+            self.cap = None;
+        }
         self.since = self.since.max(from);
         self.paused_at = self.paused_at.map(|paused| paused.max(from));
     }
@@ -197,13 +212,12 @@ impl Deadline {
         now.since(self.since) >= patience
     }
 
-    /// When the current wait is over, and the timeout that says so.
-    fn end_of_wait(&self) -> (Time, Duration) {
-        let Spans { answer, thinking, idle, .. } = self.spans;
+    fn end_of_wait(&self) -> Due {
+        let CallTimeouts { answer, thinking, idle, .. } = self.timeouts;
         let span = if self.answered { idle } else { answer };
-        let usual = (self.since + span, span);
+        let usual = Due::after(self.since, span);
         match self.thought_at {
-            Some(at) => usual.max((at + idle, idle).min((self.since + thinking, thinking))),
+            Some(at) => usual.max(Due::after(at, idle).min(Due::after(self.since, thinking))),
             None => usual,
         }
     }

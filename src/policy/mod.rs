@@ -19,13 +19,13 @@ use std::sync::Arc;
 pub use allowance::Allowance;
 pub use blame::Share;
 pub use calls::Calls;
-pub use deadline::{Deadline, Spans};
+pub use deadline::{CallTimeouts, Deadline, Due};
 pub use judge::{Blame, Judgement, Recent, Ruling, Traffic, judge};
 pub use limiter::{Limiter, Seat};
 pub use pending::{Pending, Sender};
 pub use permit::{Permit, Refused, Slot};
 pub use retry::{RetryBudget, backoff};
-pub use summary::{Keeping, MAX_KEPT, Summary};
+pub use summary::{Caching, MAX_CACHED_ANSWER, Summary};
 
 use crate::config::{Settings, Upstream};
 use crate::protocol::Subject;

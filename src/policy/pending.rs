@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use http::request::Parts;
 
-use super::{Deadline, Judgement, Permit, Ruling, Seat, Spans, Traffic, judge, report, settings};
+use super::{CallTimeouts, Deadline, Judgement, Permit, Ruling, Seat, Traffic, judge, report, settings};
 use crate::breaker::{Circuit, Circuits, Event, Fingerprint, Refusal, Time};
 use crate::config::{Settings, Upstream};
 use crate::log::Span;
@@ -63,13 +63,13 @@ impl Pending {
     pub fn new(call: Call, dialect: Dialect, upstream: &Upstream, now: Time) -> Self {
         let settings = settings(upstream, call.subject.as_ref());
         let speaks_llm = matches!(dialect, Dialect::Llm(_));
-        let spans = match call.answer {
-            Answer::Unread(kind) => Spans::longest(upstream, kind, speaks_llm),
-            answer => Spans::new(&settings.timeouts, answer, speaks_llm),
+        let timeouts = match call.answer {
+            Answer::Unread(kind) => CallTimeouts::longest(upstream, kind, speaks_llm),
+            answer => CallTimeouts::new(&settings.timeouts, answer, speaks_llm),
         };
         Self {
             call,
-            deadline: Deadline::new(spans, now),
+            deadline: Deadline::new(timeouts, now),
             settings: settings.clone(),
             permit: None,
             span: None,
@@ -142,6 +142,7 @@ impl Pending {
         }
     }
 
+    /// A model has produced a token, so its answer has begun or goes on.
     pub fn token(&mut self, now: Time) {
         self.deadline.delivered(now);
         if let Some(permit) = &mut self.permit {
@@ -157,6 +158,7 @@ impl Pending {
         }
     }
 
+    /// Something has gone by that could not be read. It may have been a token, or the answer itself.
     pub fn saw_unknown(&mut self, now: Time) {
         self.stream.maybe_answered = true;
         if self.call.operation.is_some() {
@@ -171,6 +173,7 @@ impl Pending {
         self.deadline.delivered(now);
     }
 
+    /// The server has reported progress on whichever call has this `token`.
     pub fn progressed(&mut self, token: &Id, at: Time) {
         if self.call.rpc.as_ref().and_then(|rpc| rpc.progress_token.as_ref()) != Some(token) {
             return;
@@ -203,7 +206,7 @@ impl Pending {
     }
 
     /// As [`Self::settle`], for a finding that blames neither the request nor its credential.
-    pub fn end(&mut self, finding: Finding, now: Time) {
+    pub fn settle_without_request(&mut self, finding: Finding, now: Time) {
         self.conclude(finding, None, now);
     }
 
@@ -255,13 +258,13 @@ impl Pending {
         } else {
             Finding::Nothing("the caller left")
         };
-        self.end(finding, now);
+        self.settle_without_request(finding, now);
         self.owed = false;
     }
 
     /// From here on the call has no deadline and holds no permit.
     pub fn listen(&mut self, finding: Finding, now: Time) {
-        self.end(finding, now);
+        self.settle_without_request(finding, now);
         self.deadline.lift();
     }
 

@@ -71,7 +71,7 @@ impl Permit {
         let named = call.circuit().and_then(|(kind, name)| circuits.named(kind, name, now));
         let mut permit = Self {
             circuits: circuits.clone(),
-            missing: call.circuit().map(|(kind, _)| kind).filter(|_| named.is_none()),
+            missing: if named.is_none() { call.circuit().map(|(kind, _)| kind) } else { None },
             subject: named.map(|circuit| Slot { circuit, ticket: None }),
             own: None,
             quota: None,
@@ -146,7 +146,10 @@ impl Permit {
 
     /// Takes out the tool's ticket, for a task whose result comes later.
     pub fn defer(&mut self) -> Option<Slot> {
-        let slot = self.subject.as_mut().filter(|_| !self.settled)?;
+        if self.settled {
+            return None;
+        }
+        let slot = self.subject.as_mut()?;
         Some(Slot { circuit: slot.circuit.clone(), ticket: slot.ticket.take() })
     }
 

@@ -10,7 +10,7 @@ use crate::breaker::Reason;
 use crate::protocol::Trouble;
 
 /// The largest answer that is kept for a `cached` fallback.
-pub const MAX_KEPT: usize = 1 << 20;
+pub const MAX_CACHED_ANSWER: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Summary {
@@ -22,14 +22,14 @@ pub struct Summary {
     pub trouble: Option<Trouble>,
     /// The server has said something that the caller must see now.
     pub has_message: bool,
-    pub keeping: Keeping,
+    pub caching: Caching,
     /// Set if a retry or a fallback may follow. The call writes its ruling here.
     pub shared_ruling: Option<Arc<OnceLock<Ruling>>>,
 }
 
 /// Whether the answer may be kept for a `cached` fallback.
 #[derive(Debug, Default, PartialEq)]
-pub enum Keeping {
+pub enum Caching {
     #[default]
     Unwanted,
     Wanted,
@@ -42,6 +42,16 @@ pub enum Keeping {
 impl Summary {
     pub fn ruling(&self) -> Option<Ruling> {
         self.shared_ruling.as_ref()?.get().copied()
+    }
+
+    /// Whether a retry or a fallback may follow.
+    pub fn is_recoverable(&self) -> bool {
+        self.shared_ruling.is_some()
+    }
+
+    /// Whether a circuit or a limit has refused the call.
+    pub fn was_refused(&self) -> bool {
+        self.trouble.is_some_and(|trouble| trouble.retry_after().is_some())
     }
 
     pub fn has_failed(&self) -> bool {
@@ -70,8 +80,11 @@ impl Summary {
     }
 
     /// The result is copied, so that it does not pin the buffer that it came in.
-    pub fn keep_result(&mut self, result: &[u8]) {
-        self.keeping =
-            if result.len() <= MAX_KEPT { Keeping::Result(Bytes::copy_from_slice(result)) } else { Keeping::Forbidden };
+    pub fn cache_result(&mut self, result: &[u8]) {
+        self.caching = if result.len() <= MAX_CACHED_ANSWER {
+            Caching::Result(Bytes::copy_from_slice(result))
+        } else {
+            Caching::Forbidden
+        };
     }
 }

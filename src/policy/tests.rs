@@ -17,7 +17,7 @@ fn secs(seconds: u64) -> Duration {
 }
 
 fn deadline() -> Deadline {
-    Deadline::new(Spans { answer: secs(10), thinking: secs(100), idle: secs(5), max: secs(300) }, START)
+    Deadline::new(CallTimeouts { answer: secs(10), thinking: secs(100), idle: secs(5), max: secs(300) }, START)
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn the_wait_for_a_users_reply_is_not_the_servers_time() {
 #[test]
 fn a_retry_is_due_when_the_first_try_was_until_it_answers() {
     let mut deadline = deadline();
-    deadline.cap(Some((START + secs(3), secs(10))));
+    deadline.cap(Some(Due { at: START + secs(3), timeout: secs(10) }));
     assert_eq!((deadline.at(), deadline.limit()), (START + secs(3), secs(10)));
     deadline.delivered(START + secs(2));
     assert_eq!(deadline.at(), START + secs(7));
@@ -93,7 +93,7 @@ impl Rig {
     }
 
     fn call(&self, tool: &str, finding: Finding) {
-        self.admit(tool, START).ok().expect("the call is let through").end(finding, START);
+        self.admit(tool, START).ok().expect("the call is let through").settle_without_request(finding, START);
     }
 
     fn refused_by(&self, tool: &str) -> Option<String> {
@@ -134,8 +134,8 @@ fn a_server_that_cannot_be_reached_opens_its_own_circuit_with_the_cause() {
 fn only_a_calls_first_finding_counts() {
     let rig = Rig::new();
     let mut call = rig.admit("tool", START).ok().unwrap();
-    call.end(Finding::Timeout, START);
-    call.end(Finding::Timeout, START);
+    call.settle_without_request(Finding::Timeout, START);
+    call.settle_without_request(Finding::Timeout, START);
     assert_eq!(rig.circuits.find(Kind::Tool, "tool").unwrap().status(START).failure_count, 1);
 }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::breaker::Time;
 
-/// What an entry and each of its headers cost besides their bytes.
+/// What an entry costs besides its bytes. Each of its headers costs half as much.
 const OVERHEAD: usize = 256;
 
 pub type Key = [u8; 32];
@@ -17,18 +17,18 @@ pub type Key = [u8; 32];
 pub struct Cache(Mutex<Entries>);
 
 struct Entries {
-    answers: LruCache<Key, Answer>,
+    answers: LruCache<Key, CachedAnswer>,
     bytes: usize,
 }
 
 #[derive(Clone)]
-pub struct Answer {
+pub struct CachedAnswer {
     pub headers: HeaderMap,
     pub body: Bytes,
     pub at: Time,
 }
 
-impl Answer {
+impl CachedAnswer {
     fn size(&self) -> usize {
         OVERHEAD + self.body.len() + self.headers.values().map(|value| value.len() + OVERHEAD / 2).sum::<usize>()
     }
@@ -50,7 +50,7 @@ impl Default for Cache {
 
 impl Cache {
     /// An answer too large to keep still removes the older one, which is no longer the last.
-    pub(super) fn put(&self, key: Key, answer: Answer, limit: usize) {
+    pub(super) fn put(&self, key: Key, answer: CachedAnswer, limit: usize) {
         let entries = &mut *self.0.lock();
         entries.remove(&key);
         if answer.size() <= limit {
@@ -68,7 +68,7 @@ impl Cache {
         self.0.lock().remove(key);
     }
 
-    pub(super) fn get(&self, key: &Key, max_age: Duration, now: Time) -> Option<Answer> {
+    pub(super) fn get(&self, key: &Key, max_age: Duration, now: Time) -> Option<CachedAnswer> {
         self.0.lock().answers.get(key).filter(|answer| now.since(answer.at) <= max_age).cloned()
     }
 

@@ -41,7 +41,7 @@ pub async fn of(held: &Held, media_type: &str, original: &Attempt<'_>, call: &Ca
 
 /// The JSON-RPC response in a body, which may be a stream with other messages in it.
 fn find_response(body: Bytes, framing: Option<Framing>) -> Option<Bytes> {
-    let Some(framing) = framing else { return mcp::answered_id(&body).map(|_| body) };
+    let Some(framing) = framing else { return if mcp::answered_id(&body).is_some() { Some(body) } else { None } };
     let mut splitter = Splitter::new(framing);
     splitter.push(body);
     while let Some(raw) = splitter.next_event() {

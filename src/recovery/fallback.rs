@@ -10,12 +10,13 @@ use http::{HeaderValue, Response};
 
 use super::retry::{self, Tried};
 use super::target::Target;
-use super::{Recovery, kept};
+use super::{Recovery, cached};
 use crate::breaker::{Event, Kind};
 use crate::clock;
 use crate::config::Fallback;
 use crate::exchange::{Attempt, Held};
 use crate::protocol::{self, Subject, llm};
+use crate::routing::SessionId;
 use crate::upstream::Upstream;
 
 /// The upstreams, with their tool or model, that the call has been to. Steps may lead in a circle.
@@ -31,7 +32,7 @@ async fn take_steps(recovery: &mut Recovery<'_>, from: &Target<'_>, visited: &mu
     for step in &from.settings.recovery.fallback {
         match step {
             Fallback::Cached(max_age) => {
-                let response = kept::serve(recovery, from, *max_age);
+                let response = cached::serve(recovery, from, *max_age);
                 respond(recovery, from, response, "cached", Event::FellBackToCache).await?;
             }
             Fallback::Respond(fixed) => {
@@ -87,12 +88,12 @@ async fn go_elsewhere(
     if let Some(why) = objection(recovery, upstream, &subject, visited) {
         return skip(from, step, why);
     }
-    let Some((mut route, head)) = original.route.divert(upstream, original.head, false) else {
+    let Some((mut route, head)) = original.route.divert(upstream, original.head, SessionId::Remove) else {
         return skip(from, step, "the call's path has no place under that upstream");
     };
     visited.push((upstream.id, subject.clone()));
 
-    let payload = &mut *recovery.caller.payload;
+    let payload = &mut *recovery.request.payload;
     if let Some(model) = subject.as_ref().filter(|subject| subject.kind == Kind::Model && payload.decoded().is_some()) {
         // For the same model, a name in the path is the target upstream's own.
         if recovery.call.subject.as_ref() != Some(model) {

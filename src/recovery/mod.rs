@@ -4,12 +4,13 @@
 //! what the call's own upstream last said.
 
 mod cache;
+mod cached;
 mod continuation;
 mod fallback;
-mod kept;
 mod retry;
 mod target;
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 pub use cache::Cache;
@@ -18,7 +19,7 @@ use self::target::Target;
 use crate::breaker::{Event, Time};
 use crate::clock;
 use crate::config::{Protocol, Settings};
-use crate::exchange::{self, Attempt, Downstream, Held, Hold, Outcome, Payload, Terms};
+use crate::exchange::{self, Attempt, AttemptEnd, Downstream, Held, Hold, Payload, Terms};
 use crate::http::{Busy, Reply, RequestBody, asks_to_upgrade};
 use crate::policy::Summary;
 use crate::protocol::{Call, Trouble, mcp};
@@ -26,8 +27,8 @@ use crate::protocol::{Call, Trouble, mcp};
 /// The caller gets at least this long to take a reply that has been held.
 const LEAST_DELIVERY_TIME: Duration = Duration::from_secs(5);
 
-/// The caller's side of a request, which outlasts each attempt.
-pub struct CallerSide<'a> {
+/// The parts of a request that each attempt borrows in turn.
+pub struct Request<'a> {
     pub payload: &'a mut Payload,
     pub body: &'a mut RequestBody,
     pub reply: &'a mut Reply,
@@ -39,7 +40,7 @@ struct Recovery<'a> {
     /// The request as the caller made it.
     original: &'a Attempt<'a>,
     call: &'a Call,
-    caller: CallerSide<'a>,
+    request: Request<'a>,
     cache: &'a Cache,
     hold: Hold,
     /// No attempt begins after this.
@@ -49,25 +50,33 @@ struct Recovery<'a> {
 }
 
 /// The call that is to be recovered, if the request is of a kind that can be and its settings ask for it.
-pub fn recoverable<'a>(request: &Attempt<'a>) -> Option<&'a Call> {
-    let Attempt { route, head, description, .. } = request;
+pub fn recoverable<'a>(attempt: &Attempt<'a>) -> Option<&'a Call> {
+    let Attempt { route, head, description, .. } = attempt;
     let [call] = description.calls.as_slice() else { return None };
     if !route.upstream.config.recovers || !route.upstream.settings(call.subject.as_ref()).recovery.is_on() {
         return None;
     }
-    let stands_alone = !description.envelope.is_batch
-        && route.alias.is_none()
-        && !asks_to_upgrade(head)
-        && mcp::resumed_from(&head.headers).is_none();
-    if stands_alone { Some(call) } else { None }
+    let why = if description.envelope.is_batch {
+        "it is in a batch"
+    } else if route.alias.is_some() {
+        "its answer comes on another stream"
+    } else if asks_to_upgrade(head) {
+        "it asks to switch protocols"
+    } else if mcp::resumed_from(&head.headers).is_some() {
+        "it resumes a stream"
+    } else {
+        return Some(call);
+    };
+    tracing::debug!(upstream = attempt.upstream_name(), why, "a call gets no retry or fallback");
+    None
 }
 
-pub async fn run<'a>(original: &'a Attempt<'a>, call: &'a Call, caller: CallerSide<'a>, cache: &'a Cache) {
+pub async fn run<'a>(original: &'a Attempt<'a>, call: &'a Call, request: Request<'a>, cache: &'a Cache) {
     let now = clock::now();
     let ceiling = now + original.route.upstream.settings(call.subject.as_ref()).timeouts.max;
-    let mut recovery = Recovery { original, call, caller, cache, hold: Hold::new(now), ceiling, may_repeat: true };
+    let mut recovery = Recovery { original, call, request, cache, hold: Hold::new(now), ceiling, may_repeat: true };
 
-    let home = Target::new(original, call, recovery.caller.payload, None);
+    let home = Target::new(original, call, recovery.request.payload, None);
     let retry::Tried::Failed(failure) = retry::run(&mut recovery, &home).await else { return };
     if fallback::run(&mut recovery, &home).await.is_continue() {
         recovery.deliver(*failure).await;
@@ -76,12 +85,12 @@ pub async fn run<'a>(original: &'a Attempt<'a>, call: &'a Call, caller: CallerSi
 
 impl Recovery<'_> {
     /// Also gives the reply, unless it has shown life and gone to the caller.
-    async fn attempt(&mut self, target: &Target<'_>, terms: Terms) -> (Outcome, Option<Held>) {
+    async fn attempt(&mut self, target: &Target<'_>, terms: Terms) -> (AttemptEnd, Option<Held>) {
         self.hold.begin(Held::new(target.served_by(), self.original.limits()), terms);
-        let CallerSide { payload, body, reply, busy } = &mut self.caller;
+        let Request { payload, body, reply, busy } = &mut self.request;
         let downstream = Downstream::new(reply, busy, Some(&mut self.hold));
-        let outcome = exchange::run(target.attempt, payload, body, downstream).await;
-        (outcome, self.hold.held.take())
+        let end = exchange::run(target.attempt, payload, body, downstream).await;
+        (end, self.hold.held.take())
     }
 
     /// A call runs at most once, unless it is known or configured to be safe to repeat.
@@ -92,7 +101,7 @@ impl Recovery<'_> {
         if !summary.was_sent {
             return true;
         }
-        let payload = &self.caller.payload;
+        let payload = &self.request.payload;
         let was_turned_away = self.call.operation.is_some() && summary.was_turned_away();
         payload.is_whole
             && (was_turned_away
@@ -117,11 +126,14 @@ impl Recovery<'_> {
         circuit.stats(|stats| stats.count(event));
     }
 
-    /// Says whether the caller is still there afterwards.
-    async fn pause(&mut self, wait: Duration) -> bool {
-        let CallerSide { payload, body, reply, busy } = &mut self.caller;
+    /// Breaks if the caller leaves meanwhile.
+    async fn pause(&mut self, wait: Duration) -> ControlFlow<()> {
+        let Request { payload, body, reply, busy } = &mut self.request;
         let mut downstream = Downstream::new(reply, busy, None);
-        tokio::time::timeout(wait, downstream.caller_left(body, payload.is_whole)).await.is_err()
+        tokio::select! {
+            () = tokio::time::sleep(wait) => ControlFlow::Continue(()),
+            () = downstream.caller_left(body, payload.is_whole) => ControlFlow::Break(()),
+        }
     }
 
     async fn deliver(&mut self, mut held: Held) {
@@ -134,7 +146,9 @@ impl Recovery<'_> {
         }
         self.hold.begin(held, Terms::default());
         let limit = clock::instant(self.ceiling.max(clock::now() + LEAST_DELIVERY_TIME));
-        // A caller that has left, or does not read, gets its connection closed.
-        let _ = tokio::time::timeout_at(limit, self.hold.release(self.caller.reply)).await;
+        let released = tokio::time::timeout_at(limit, self.hold.release(self.request.reply)).await;
+        if let Err(error) = released.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            tracing::debug!(%error, "cannot write to a caller");
+        }
     }
 }

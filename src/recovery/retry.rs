@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::target::Target;
-use super::{Recovery, kept};
+use super::{Recovery, cached};
 use crate::breaker::{Event, Time};
 use crate::clock;
 use crate::exchange::{Held, Terms};
-use crate::policy::{Spans, Summary, backoff};
-use crate::protocol::{Answer, Trouble, mcp};
+use crate::policy::{CallTimeouts, Due, Summary, backoff};
+use crate::protocol::{Answer, mcp};
 
 pub enum Tried {
     /// The caller has its answer, or has gone.
@@ -18,13 +18,13 @@ pub enum Tried {
 }
 
 pub async fn run(recovery: &mut Recovery<'_>, target: &Target<'_>) -> Tried {
-    let limit = Spans::new(&target.settings.timeouts, Answer::Head, target.call.operation.is_some()).answer;
-    let due = clock::now() + limit;
+    let timeout = CallTimeouts::new(&target.settings.timeouts, Answer::Head, target.call.operation.is_some()).answer;
+    let due = Due::after(clock::now(), timeout);
     // Without its session, a stateful server's 4xx says nothing about the call.
     let lost_session = mcp::session(&target.attempt.head.headers) != mcp::session(&recovery.original.head.headers);
-    let keeps_answer = target.cache_key.is_some();
-    let until_whole = lost_session || (keeps_answer && target.call.rpc.is_none());
-    let mut terms = Terms { until_whole, keeps_answer, due: None };
+    let caches_answer = target.cache_key.is_some();
+    let until_whole = lost_session || (caches_answer && target.call.rpc.is_none());
+    let mut terms = Terms { until_whole, caches_answer, due: None };
     if let Some(retry) = &target.settings.recovery.retry {
         target.attempt.route.upstream.retries.earn(retry);
     }
@@ -32,30 +32,31 @@ pub async fn run(recovery: &mut Recovery<'_>, target: &Target<'_>) -> Tried {
     let mut tries = 0;
     let mut earlier = None;
     loop {
-        let (outcome, held) = recovery.attempt(target, terms).await;
+        let (end, held) = recovery.attempt(target, terms).await;
         tries += 1;
-        let summary = &outcome.summary;
+        let summary = &end.summary;
         let is_failure = |held: &Held| {
             summary.has_failed() || (lost_session && held.status().is_some_and(|status| status.is_client_error()))
         };
         let failure = match held {
-            Some(held) if !outcome.caller_left && is_failure(&held) => held,
+            Some(held) if !end.caller_left && is_failure(&held) => held,
             held => {
-                kept::keep(recovery, target, summary, held.as_ref());
-                if !outcome.caller_left {
+                cached::keep(recovery, target, summary, held.as_ref());
+                if !end.caller_left {
                     answer(recovery, target, held).await;
                 }
                 return Tried::Over;
             }
         };
         recovery.may_repeat &= recovery.may_repeat_after(summary);
-        if summary.trouble.and_then(Trouble::retry_after).is_some() {
-            // The proxy has refused it, and the upstream's own last word says more.
+        let circuit = &*target.circuit.name;
+        if summary.was_refused() {
+            tracing::debug!(circuit, tries, why = "a circuit or a limit has refused it", "no retry");
+            // The upstream's own last word says more than the proxy's refusal.
             return Tried::Failed(Box::new(earlier.unwrap_or(failure)));
         }
 
-        let circuit = &*target.circuit.name;
-        let wait = match next_wait(recovery, target, summary, tries, due) {
+        let wait = match next_wait(recovery, target, summary, tries, due.at) {
             Ok(wait) => wait,
             Err(why) => {
                 tracing::debug!(circuit, tries, why, "no retry");
@@ -63,11 +64,11 @@ pub async fn run(recovery: &mut Recovery<'_>, target: &Target<'_>) -> Tried {
             }
         };
         tracing::debug!(circuit, tries, wait_ms = wait.as_millis() as u64, "retrying");
-        if !recovery.pause(wait).await {
+        if recovery.pause(wait).await.is_break() {
             return Tried::Over;
         }
         target.circuit.stats(|stats| stats.count(Event::Retry));
-        terms.due = Some((due, limit));
+        terms.due = Some(due);
         earlier = Some(failure);
     }
 }

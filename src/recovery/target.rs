@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{cache, kept};
+use super::{cache, cached};
 use crate::breaker::{Circuit, Event};
 use crate::config::Settings;
 use crate::exchange::{Attempt, Payload};
@@ -26,11 +26,11 @@ impl<'a> Target<'a> {
         let upstream = attempt.route.upstream;
         let settings = upstream.settings(call.subject.as_ref());
         let circuit = upstream.narrowest_circuit(call.subject.as_ref());
-        Self { attempt, call, settings, circuit, cache_key: kept::key(attempt, call, settings, payload), fallback }
+        Self { attempt, call, settings, circuit, cache_key: cached::key(attempt, call, settings, payload), fallback }
     }
 
     /// What the caller is told of a fallback that answers.
     pub fn served_by(&self) -> Option<HeaderValue> {
-        self.fallback.and_then(|_| protocol::circuit_header(&self.circuit.name))
+        if self.fallback.is_some() { protocol::circuit_header(&self.circuit.name) } else { None }
     }
 }

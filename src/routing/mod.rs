@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 
-pub use route::{Route, RouteError};
+pub use route::{Route, RouteError, SessionId};
 pub use table::Table;
 
 use crate::config::Config;

@@ -24,7 +24,7 @@ static KEY: LazyLock<Option<hmac::Key>> =
 
 /// The path at which the caller finds the upstream's `target`.
 pub fn visible(route: &Route, target: &str) -> String {
-    if !route.is_by_name && route.diverted_from.is_none() {
+    if route.is_transparent() {
         return target.to_owned();
     }
     let url = &route.upstream.config.url;
@@ -44,7 +44,7 @@ pub fn visible(route: &Route, target: &str) -> String {
 /// leads to the call's own upstream, or the caller would take its credentials to the wrong one.
 pub fn relocate(route: &Route, request: &RequestHeader, response: &ResponseHeader) -> Option<HeaderValue> {
     let location = response.headers.text(header::LOCATION)?;
-    if !route.is_by_name && route.diverted_from.is_none() {
+    if route.is_transparent() {
         return None;
     }
     let config = &route.upstream.config;

@@ -35,11 +35,23 @@ pub enum RouteError {
     UnknownUpstream { name: String, hint: String },
     #[error("The path leads out of the upstream's URL")]
     OutsideUrl,
+    #[error("This redirect is not one that the proxy has given since it started")]
+    BadSignature,
+}
+
+/// What becomes of a session's id when its request is diverted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SessionId {
+    Keep,
+    Remove,
 }
 
 impl<'a> Route<'a> {
     pub fn by_name(table: &'a Table, head: &RequestHeader) -> Result<Self, RouteError> {
-        let named = path::of(head).strip_prefix('/').filter(|_| head.raw_path_is_utf8()).ok_or(RouteError::NoName)?;
+        if !head.raw_path_is_utf8() {
+            return Err(RouteError::NoName);
+        }
+        let named = path::of(head).strip_prefix('/').ok_or(RouteError::NoName)?;
         let (name, rest) = path::split_segment(named);
         let Some(upstream) = table.upstreams.get(name) else {
             let known = nearest(name, table.upstreams.keys().map(String::as_str));
@@ -47,10 +59,9 @@ impl<'a> Route<'a> {
             return Err(RouteError::UnknownUpstream { name: name.to_owned(), hint });
         };
         let target = match rest.strip_prefix(redirect::SIGNED) {
-            Some(signed) => redirect::verify(&upstream.config, signed),
-            None => path::join(&upstream.config.url, rest),
+            Some(signed) => redirect::verify(&upstream.config, signed).ok_or(RouteError::BadSignature)?,
+            None => path::join(&upstream.config.url, rest).ok_or(RouteError::OutsideUrl)?,
         };
-        let target = target.ok_or(RouteError::OutsideUrl)?;
         Ok(Self { upstream, client: &upstream.client, target, alias: None, diverted_from: None, is_by_name: true })
     }
 
@@ -61,6 +72,11 @@ impl<'a> Route<'a> {
 
     pub fn path(&self) -> &str {
         path::split_query(&self.target).0
+    }
+
+    /// Whether the caller sees the upstream's own host and paths.
+    pub fn is_transparent(&self) -> bool {
+        !self.is_by_name && self.diverted_from.is_none()
     }
 
     /// The upstream that the caller asked for. A fallback answers in its name and style.
@@ -96,7 +112,7 @@ impl<'a> Route<'a> {
         &self,
         to: &'a Arc<Upstream>,
         request: &RequestHeader,
-        keeps_session: bool,
+        session: SessionId,
     ) -> Option<(Self, RequestHeader)> {
         let mut head = request.clone();
         if Arc::ptr_eq(to, self.upstream) {
@@ -105,7 +121,7 @@ impl<'a> Route<'a> {
         let from = &self.upstream.config;
         for name in request.headers.keys() {
             let is_configured = from.headers.iter().any(|(configured, _)| configured == name);
-            if is_configured || is_credential(name.as_str()) || (name == mcp::SESSION && !keeps_session) {
+            if is_configured || is_credential(name.as_str()) || (name == mcp::SESSION && session == SessionId::Remove) {
                 head.remove_header(name);
             }
         }

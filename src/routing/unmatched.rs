@@ -44,7 +44,9 @@ impl UnmatchedHosts {
         }
         if known.len() >= self.most {
             let Some(oldest) = least_recently_used(&known) else {
-                tracing::debug!(limit = self.most, "an unmatched host passes unguarded: limits.max_guarded_hosts");
+                if self.guard.is_some() {
+                    tracing::debug!(host = name, "a host passes unguarded, past limits.max_guarded_hosts");
+                }
                 return self.make(origin, None);
             };
             known.remove(&oldest);

@@ -25,7 +25,7 @@ use crate::ingress::{Listener, Proxy};
 const LAST_WORDS: Duration = Duration::from_millis(1500);
 const MAX_ADMIN_CONNECTIONS: usize = 1024;
 
-/// Calls get threads of their own. The rest runs on the caller's runtime.
+/// Calls get threads of their own. The rest runs on the current runtime.
 pub fn start(mut source: Source, overrides: Overrides, ca: &AuthorityFiles) -> anyhow::Result<Arc<Process>> {
     let mut config = source.load().map_err(|error| anyhow::anyhow!(error.in_file(source.path.display())))?;
     overrides.apply(&mut config);

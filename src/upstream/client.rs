@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::dial::Dialer;
-use super::pool::{self, Lease, Turn};
+use super::pool::{self, DialEnd, Lease, Turn};
 use super::tls::Tls;
 use super::{ConnectError, Network};
 use crate::breaker::{Reason, Time};
@@ -67,7 +67,7 @@ impl Client {
     }
 
     /// A client of one of this server's endpoints.
-    pub fn for_endpoint(&self, place: &Origin) -> Self {
+    pub(super) fn for_endpoint(&self, place: &Origin) -> Self {
         let dialer = Dialer::new(&self.origin, place, self.dialer.tls.clone(), self.dialer.network.clone());
         Self::with_dialer(&self.origin, self.version, dialer)
     }
@@ -85,7 +85,7 @@ impl Client {
         Ok(Self::new(&origin, &config::Tls::default(), HttpVersion::Http1, network))
     }
 
-    pub fn uses(&self, network: &Arc<Network>) -> bool {
+    pub(super) fn uses(&self, network: &Arc<Network>) -> bool {
         Arc::ptr_eq(&self.dialer.network, network)
     }
 
@@ -94,7 +94,7 @@ impl Client {
     }
 
     /// Each address of the host, in order.
-    pub async fn places(&self) -> Result<Vec<Origin>, ConnectError> {
+    pub(super) async fn places(&self) -> Result<Vec<Origin>, ConnectError> {
         let mut addresses = self.dialer.resolve().await?.to_vec();
         // A dual-stack Service lists each pod twice.
         let has_v4 = addresses.iter().any(IpAddr::is_ipv4);
@@ -146,18 +146,22 @@ impl Client {
         // Another call's dial may be stuck where this one's would work, so most of the time is kept for its own.
         let end_of_patience = Instant::now() + limit / 4;
         let mut own_turn = None;
-        while own_turn.is_none() && self.expects_http2(wants) {
-            match pool::take_turn(self.id) {
-                Turn::Dial(turn) => own_turn = Some(turn),
-                Turn::Wait(others) => {
-                    if timeout_at(end_of_patience, others.came_to_nothing()).await.unwrap_or(true) {
-                        break;
-                    }
-                    if let Some((handle, lease)) = pool::share_newest_http2(self.id, clock::now()) {
-                        let connection = Connection::Http2(handle);
-                        return Ok(Checkout { connection, is_reused: false, lease: Some(lease) });
-                    }
+        while self.expects_http2(wants) {
+            let others = match pool::take_turn(self.id) {
+                Turn::Wait(others) => others,
+                Turn::Dial(turn) => {
+                    own_turn = Some(turn);
+                    break;
                 }
+            };
+            match timeout_at(end_of_patience, others.end()).await {
+                Ok(DialEnd::MadeHttp2) => {}
+                Ok(DialEnd::Abandoned) => continue,
+                Ok(DialEnd::NothingToShare) | Err(_) => break,
+            }
+            // With every stream of it taken, those that are left need one more.
+            if let Some((handle, lease)) = pool::share_newest_http2(self.id, clock::now()) {
+                return Ok(Checkout { connection: Connection::Http2(handle), is_reused: false, lease: Some(lease) });
             }
         }
         let dialled = self.dial(wants, deadline).await;
@@ -172,7 +176,7 @@ impl Client {
     }
 
     /// A new connection that no other call will use.
-    pub async fn dial(&self, wants: Wants, deadline: Instant) -> Result<Connection, ConnectError> {
+    pub(super) async fn dial(&self, wants: Wants, deadline: Instant) -> Result<Connection, ConnectError> {
         let version = self.version(wants);
         let socket = self.dialer.open_for(version, deadline).await?;
         let (socket, is_http2) = self.dialer.handshake(socket, version, deadline).await?;
@@ -193,7 +197,7 @@ impl Client {
 
     /// Connects as far as `step`. TLS is left out unless it was what failed, since an app that
     /// tunnels to the server may trust a certificate that the sidecar does not.
-    pub async fn reach(&self, step: Reason, limit: Duration) -> Result<(), ConnectError> {
+    pub(super) async fn reach(&self, step: Reason, limit: Duration) -> Result<(), ConnectError> {
         let deadline = Instant::now() + limit;
         let version = self.version(Wants::default());
         let socket = self.dialer.open_for(version, deadline).await?;

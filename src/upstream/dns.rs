@@ -82,7 +82,10 @@ type Query<'a> = BoxFuture<'a, Answer>;
 impl Resolver {
     /// Reads /etc/resolv.conf and /etc/hosts now, so that no call does.
     pub fn new(settings: &config::Dns) -> Self {
-        let (system, options) = system_conf::read_system_conf().unwrap_or_default();
+        let (system, options) = system_conf::read_system_conf().unwrap_or_else(|error| {
+            debug!(%error, "cannot read /etc/resolv.conf");
+            Default::default()
+        });
         let search = search_domains(settings, &system);
         let ndots = options.ndots;
         let hickory = build(settings, system, options).map_err(|error| {

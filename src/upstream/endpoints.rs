@@ -12,11 +12,10 @@ use super::redial::Redialler;
 use super::{Client, ConnectError, Upstream};
 use crate::breaker::{Circuit, Fingerprint, Kind, Reason, Ticket, Time};
 use crate::clock;
-use crate::config::Origin;
+use crate::config::{MAX_ENDPOINTS, Origin};
 
 /// How often a headless Service's addresses are looked at. The DNS cache decides when to ask.
 const DISCOVER_EVERY: Duration = Duration::from_secs(1);
-const MAX_ENDPOINTS: usize = 256;
 
 #[derive(Clone)]
 pub struct Endpoint {
@@ -83,6 +82,9 @@ impl Endpoints {
     /// Endpoints that stay keep their circuits, and their connections too if `keeps_connections`.
     pub(super) fn set(&self, owner: &Upstream, places: Vec<Origin>, known: &[Arc<Endpoint>], keeps_connections: bool) {
         let rules = &owner.config.own.rules;
+        if places.len() > MAX_ENDPOINTS {
+            tracing::debug!(upstream = owner.config.name, found = places.len(), "using only the first endpoints");
+        }
         let mut list = Vec::new();
         for place in places.into_iter().take(MAX_ENDPOINTS) {
             let new_client = || Arc::new(owner.client.for_endpoint(&place));

@@ -68,7 +68,7 @@ impl Fetch<'_> {
         while !(is_stream && is_enough(&answer)) {
             let Some(piece) = download.next().await? else { break };
             if answer.len() >= MAX_ANSWER {
-                return Err(Error::Malformed("the body is too large").into());
+                return Err(Error::TooLarge("body").into());
             }
             answer.extend_from_slice(&piece);
         }

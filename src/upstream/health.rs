@@ -62,7 +62,7 @@ fn start_if_due(
     let Some(check) = check else {
         // A check that a reload removed must not keep its circuit open.
         if streak.began.is_some() {
-            circuit.set_sick(None, now);
+            circuit.set_unhealthy(None, now);
             *streak = Streak::default();
         }
         return;
@@ -89,7 +89,7 @@ impl Streak {
             self.failed = 0;
             self.passed = self.passed.saturating_add(1);
             if self.passed >= check.success_threshold {
-                circuit.set_sick(None, now);
+                circuit.set_unhealthy(None, now);
             }
             return;
         }
@@ -97,7 +97,7 @@ impl Streak {
         self.failed = self.failed.saturating_add(1);
         // One failure is enough to agree with what real calls have found.
         if self.failed >= check.failure_threshold || circuit.status(now).state != State::Closed {
-            circuit.set_sick(failure, now);
+            circuit.set_unhealthy(failure, now);
         }
     }
 }

@@ -102,7 +102,7 @@ impl Upstream {
 
     /// Keeps the upstream's own circuit open for just as long as no endpoint is left.
     pub fn follow_endpoints(&self, now: Time) {
-        self.circuits.own.set_stranded(self.endpoints.wait_for_any(now), now);
+        self.circuits.own.set_without_endpoints(self.endpoints.wait_for_any(now), now);
     }
 }
 

@@ -28,7 +28,7 @@ fn is_own(upstream: &Upstream, url: &Url) -> bool {
     let host_header = config.headers.iter().find(|(name, _)| name == header::HOST);
     let host_header = host_header.and_then(|(_, value)| Origin::of(value.to_str().ok()?, own.secure, own.port));
     is_named(own)
-        || host_header.iter().any(is_named)
+        || host_header.as_ref().is_some_and(is_named)
         || config.places.iter().any(|(alias, alias_port)| alias == host && port == Some(*alias_port))
         || upstream.endpoints.all().iter().any(|endpoint| is_named(&endpoint.place))
 }

@@ -28,7 +28,7 @@ use std::sync::Arc;
 
 use crate::breaker::Time;
 
-/// Starts the work on an upstream that time alone brings about.
+/// Expires idle circuits, and starts the health checks, redials and lookups that are due.
 pub fn maintain(upstream: &Arc<Upstream>, now: Time) {
     upstream.circuits.sweep(now);
     upstream.follow_endpoints(now);

@@ -37,7 +37,9 @@ impl Pool {
     fn sweep(&mut self, now: Time) -> bool {
         self.http1.retain_mut(|(connection, expires)| now < *expires && connection.is_quiet());
         self.http2.retain_mut(|shared| shared.is_usable() && (now < shared.expires || shared.calls() > 0));
-        !self.http1.is_empty() || !self.http2.is_empty() || self.dialling.iter().any(OthersDialling::is_under_way)
+        !self.http1.is_empty()
+            || !self.http2.is_empty()
+            || self.dialling.as_ref().is_some_and(OthersDialling::is_under_way)
     }
 }
 
@@ -136,10 +138,21 @@ impl Dialling {
     }
 }
 
+pub(super) enum DialEnd {
+    MadeHttp2,
+    /// It has failed, or the server speaks HTTP/1.1.
+    NothingToShare,
+    /// The call that dialled has been dropped.
+    Abandoned,
+}
+
 impl OthersDialling {
-    /// Whether the dial has ended with nothing to share: it failed, or the server speaks HTTP/1.1.
-    pub async fn came_to_nothing(mut self) -> bool {
-        self.0.changed().await.is_ok() && !*self.0.borrow()
+    pub async fn end(mut self) -> DialEnd {
+        match self.0.changed().await {
+            Ok(()) if *self.0.borrow() => DialEnd::MadeHttp2,
+            Ok(()) => DialEnd::NothingToShare,
+            Err(_) => DialEnd::Abandoned,
+        }
     }
 
     fn is_under_way(&self) -> bool {

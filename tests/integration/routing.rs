@@ -88,7 +88,7 @@ async fn a_location_that_points_at_the_upstream_is_rewritten_to_the_proxy() {
     }
 
     // It only begins as the URL's path does, so it is outside it, and must not become `/apix`.
-    upstream.answer(Reply::status(307).header("location", &format!("{upstream}/mcpx")));
+    upstream.answer(Reply::status(307).header("location", format!("{upstream}/mcpx")));
     let outside = called.join(proxy.get("/api/").await.header("location")).unwrap();
     assert_eq!(outside.authority(), called.authority());
     upstream.answer(Reply::text("ok"));

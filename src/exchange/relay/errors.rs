@@ -53,10 +53,14 @@ async fn gather_beginning(
 pub async fn replace(attempt: &Attempt<'_>, download: &mut Download, flight: &mut InFlight<'_>) -> Error {
     let mut text = Bytes::new();
     // The status is a verdict even if the body breaks, or is too large.
-    if let Ok(Body::Whole(body)) = whole::gather(attempt, download, false, flight).await {
-        let mut allowance = Allowance::new(attempt.limits());
-        let plain = decompress::whole(&download.head().headers, body, |size| allowance.resize(size)).await;
-        text = plain.unwrap_or_default();
+    match whole::gather(attempt, download, flight).await {
+        Ok(Body::Whole(body)) => {
+            let mut allowance = Allowance::new(attempt.limits());
+            let plain = decompress::whole(&download.head().headers, body, |size| allowance.resize(size)).await;
+            text = plain.unwrap_or_default();
+        }
+        Ok(Body::Beginning(_)) => tracing::debug!(upstream = attempt.upstream_name(), "an error is too large to read"),
+        Err(error) => tracing::debug!(upstream = attempt.upstream_name(), %error, "cannot read an error's body"),
     }
     Error::Replaced(flight.adapter.read_error(StatusReport::of(download.head()), download.head(), text))
 }

@@ -12,6 +12,7 @@ use crate::adapter::Forward;
 use crate::breaker::Time;
 use crate::clock;
 use crate::exchange::decompress::{DECODED, Decompressor};
+use crate::exchange::in_flight::Waited;
 use crate::exchange::{Attempt, Error, InFlight, conclude};
 use crate::http::{Download, Length};
 use crate::policy::{Allowance, Pending};
@@ -47,20 +48,22 @@ pub async fn relay(
     flight: &mut InFlight<'_>,
 ) -> Result<(), Error> {
     let mut decompressor = if let Coding::Known(decoder) = coding { Some(Decompressor::new(decoder)) } else { None };
-    start(attempt, download, Length::Unknown, decompressor.as_ref().map(|_| DECODED), flight)?;
+    let edit = if decompressor.is_some() { Some(DECODED) } else { None };
+    start(attempt, download, Length::Unknown, edit, flight)?;
     for call in flight.calls.iter_mut().filter(|call| call.call.subscribes()) {
         call.listen(Finding::Answered, clock::now());
     }
     let mut events = Events::new(framing, attempt);
     events.feed(beginning, flight).await?;
 
+    // It ends with the upstream's stream, and gives the error if that did not end cleanly.
     let broken = loop {
         events.send_outbox(flight).await?;
         let waited = flight.wait_or_wake(pin!(download.next())).await;
         let piece = match waited {
-            Ok(Some(Ok(piece))) => piece,
-            Ok(Some(Err(error))) => break Some(Error::Cut(error)),
-            Ok(None) => continue,
+            Ok(Waited::Ready(Ok(piece))) => piece,
+            Ok(Waited::Ready(Err(error))) => break Some(Error::Cut(error)),
+            Ok(Waited::Woken) => continue,
             Err(error @ (Error::Deadline(_) | Error::ShuttingDown)) if events.large_event.is_none() => {
                 end_calls(&error, attempt, flight);
                 if flight.calls.is_empty() {
@@ -98,7 +101,7 @@ fn end_calls(error: &Error, attempt: &Attempt, flight: &mut InFlight) {
     let ended = if let Error::Deadline(_) = error { flight.calls.take_late(now) } else { flight.calls.take_all() };
     for mut call in ended.into_iter().filter(|call| call.owed) {
         if call.stream.is_complete {
-            call.end(Finding::Answered, now);
+            call.settle_without_request(Finding::Answered, now);
         } else {
             let trouble = error.trouble(&call);
             conclude::fail(call, error.finding(), trouble, attempt, flight, now);
@@ -194,7 +197,7 @@ impl Events {
     }
 
     async fn send_outbox(&self, flight: &mut InFlight<'_>) -> Result<(), Error> {
-        flight.hold_exit();
+        flight.update_busy();
         if self.large_event.is_none() && flight.adapter.outbox().has_messages() {
             for event in flight.adapter.outbox().take_events() {
                 Box::pin(flight.write(event)).await?;
@@ -223,7 +226,7 @@ impl Events {
         let cut = broken.as_ref().map_or(Finding::Cut(None), Error::finding);
         for mut call in flight.calls.take_all().into_iter().filter(|call| call.owed) {
             if call.stream.is_complete || (is_clean && call.stream.may_be_answered()) {
-                call.end(Finding::Answered, now);
+                call.settle_without_request(Finding::Answered, now);
             } else {
                 conclude::fail(call, cut, Trouble::Cut, attempt, flight, now);
             }

@@ -14,7 +14,7 @@ use super::{Attempt, Error, InFlight};
 use crate::adapter::{Head, Plan};
 use crate::clock;
 use crate::http::{Download, Edit, HeadersExt, Length, ResponseHeader, asks_to_upgrade};
-use crate::policy::Keeping;
+use crate::policy::Caching;
 use crate::protocol::{self, Answer, Coding, Finding, Framing, StatusReport};
 use crate::routing::redirect;
 
@@ -54,17 +54,17 @@ fn judge_head(attempt: &Attempt, response: &ResponseHeader, is_listening: bool, 
     let now = clock::now();
     let calls = &mut flight.calls;
     calls.settle_unless_success(Finding::Status(StatusReport::of(response)), now);
-    if calls.summary.keeping == Keeping::Wanted {
+    if calls.summary.caching == Caching::Wanted {
         let is_plain = calls.iter().all(|call| call.call.answer == Answer::Head);
         if !protocol::may_keep(&attempt.head.headers, &response.headers, is_plain) {
-            calls.summary.keeping = Keeping::Forbidden;
+            calls.summary.caching = Caching::Forbidden;
         }
     }
     if is_listening {
         for call in calls.iter_mut().filter(|call| call.id().is_none()) {
             call.listen(Finding::Answered, now);
         }
-        flight.hold_exit();
+        flight.update_busy();
     }
 }
 

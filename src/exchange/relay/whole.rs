@@ -26,35 +26,49 @@ pub async fn relay(
     coding: Coding,
     flight: &mut InFlight<'_>,
 ) -> Result<(), Error> {
-    let mut body = match gather(attempt, download, matches!(coding, Coding::Identity), flight).await? {
+    let body = match gather(attempt, download, flight).await? {
         Body::Whole(body) => body,
         Body::Beginning(beginning) => return Box::pin(pass::uninspected(attempt, download, beginning, flight)).await,
     };
-    let mut edit = None;
-    {
-        let mut allowance = Allowance::new(attempt.limits());
-        let plain = match coding {
-            Coding::Known(decoder) => {
-                Box::pin(decompress::with(decoder, body.clone(), |size| allowance.resize(size))).await
-            }
-            _ => Some(body.clone()),
-        };
-        judge(download, plain.as_deref(), flight)?;
-        // The proxy's answers to the members of a batch that it refused.
-        let outbox = flight.adapter.outbox();
-        if let Some(plain) = plain.filter(|_| outbox.has_messages()) {
-            body = outbox.take_joined(&plain);
-            edit = Some(DECODED);
+    let (body, edit) = match inspect(attempt, download, coding, &body, flight).await? {
+        None => (body, None),
+        // A 202 has no body, so the proxy's messages need a 200.
+        Some(joined) if download.head().status == StatusCode::ACCEPTED => {
+            return Box::pin(flight.send(json_response(StatusCode::OK, joined))).await;
         }
-    }
-    if edit.is_some() && download.head().status == StatusCode::ACCEPTED {
-        Box::pin(flight.downstream.send(json_response(StatusCode::OK, body))).await;
-        return Ok(());
-    }
+        Some(joined) => {
+            drop(body);
+            (joined, Some(DECODED))
+        }
+    };
     let trailers = download.trailers();
     let length = if trailers.is_some() { Length::Unknown } else { Length::Known(body.len() as u64) };
     start(attempt, download, length, edit, flight)?;
     flight.finish(body, trailers).await
+}
+
+/// Gives the calls their verdicts. If the proxy has refused members of a batch, it also gives the
+/// upstream's answers and the proxy's as one body.
+async fn inspect(
+    attempt: &Attempt<'_>,
+    download: &mut Download,
+    coding: Coding,
+    body: &Bytes,
+    flight: &mut InFlight<'_>,
+) -> Result<Option<Bytes>, Error> {
+    let mut allowance = Allowance::new(attempt.limits());
+    let plain = match coding {
+        Coding::Known(decoder) => {
+            Box::pin(decompress::with(decoder, body.clone(), |size| allowance.resize(size))).await
+        }
+        _ => Some(body.clone()),
+    };
+    judge(download, plain.as_deref(), flight)?;
+    let outbox = flight.adapter.outbox();
+    match plain {
+        Some(plain) if outbox.has_messages() => Ok(Some(outbox.take_joined(&plain))),
+        _ => Ok(None),
+    }
 }
 
 /// `plain` is `None` if the body cannot be decompressed.
@@ -74,14 +88,7 @@ fn judge(download: &Download, plain: Option<&[u8]>, flight: &mut InFlight) -> Re
     Ok(())
 }
 
-/// Slow servers send spaces before a 200's JSON, to keep their callers waiting. If the body `is_plain`, those go on at once.
-pub async fn gather(
-    attempt: &Attempt<'_>,
-    download: &mut Download,
-    is_plain: bool,
-    flight: &mut InFlight<'_>,
-) -> Result<Body, Error> {
-    let passes_spaces = is_plain && download.head().status == StatusCode::OK;
+pub async fn gather(attempt: &Attempt<'_>, download: &mut Download, flight: &mut InFlight<'_>) -> Result<Body, Error> {
     let declared = download.length.known().unwrap_or(0) as usize;
     let mut allowance = Allowance::new(attempt.limits());
     let mut gathered = Gathered::default();
@@ -89,7 +96,7 @@ pub async fn gather(
         let piece = if download.is_done() { None } else { flight.wait(download.next()).await?? };
         let Some(piece) = piece else { return Ok(Body::Whole(allowance.attach(gathered.into_bytes()))) };
         let is_spaces = gathered.len() == 0 && !piece.is_empty() && piece.trim_ascii_start().is_empty();
-        if passes_spaces && is_spaces && !download.is_done() {
+        if is_spaces && !download.is_done() && may_pass_spaces(download) {
             Box::pin(pass_spaces(attempt, download, piece, flight)).await?;
         } else {
             gathered.push(piece, declared);
@@ -98,6 +105,11 @@ pub async fn gather(
     Ok(Body::Beginning(allowance.attach(gathered.into_bytes())))
 }
 
+fn may_pass_spaces(download: &Download) -> bool {
+    download.head().status == StatusCode::OK && matches!(Coding::of(&download.head().headers), Coding::Identity)
+}
+
+/// Slow servers send spaces before a 200's JSON to keep their callers waiting, so those go on at once.
 async fn pass_spaces(
     attempt: &Attempt<'_>,
     download: &Download,
@@ -113,5 +125,5 @@ async fn pass_spaces(
     if flight.calls.iter().any(|call| call.call.opens_session()) {
         return Ok(());
     }
-    flight.downstream.keep_alive(spaces, clock::now()).await
+    flight.keep_alive(spaces).await
 }

@@ -11,7 +11,7 @@ use crate::http::{Error, Length, MAX_HEAD};
 /// The length of the body that follows the head which `session` has just read.
 pub fn check(session: &HttpSession, head_size: usize) -> Result<Length, Error> {
     if head_size > MAX_HEAD {
-        return Err(Error::Malformed("the head is too large"));
+        return Err(Error::TooLarge("head"));
     }
     // Pingora escapes an illegal request line, after which the head's length is not where the body begins.
     let as_parsed = session.get_headers_raw_bytes();
@@ -40,22 +40,4 @@ fn has_content_length(raw_head: &[u8]) -> bool {
     const NAME: &[u8] = b"content-length:";
     let mut lines = raw_head.split(|byte| *byte == b'\n');
     lines.any(|line| line.get(..NAME.len()).is_some_and(|name| name.eq_ignore_ascii_case(NAME)))
-}
-
-/// The same request with its URL's host as `Host`, if it is in absolute form and the two differ.
-/// Pingora refuses that, but a proxy must go by the URL (RFC 9112, 3.2.2).
-pub fn with_host_of_url(raw: &[u8]) -> Option<Vec<u8>> {
-    let mut headers = vec![httparse::EMPTY_HEADER; 256];
-    let mut request = httparse::Request::new(&mut headers);
-    if !request.parse(raw).ok()?.is_complete() {
-        return None;
-    }
-    let url: http::Uri = request.path?.parse().ok()?;
-    let authority = url.authority()?.as_str().as_bytes();
-    let host = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("host"))?.value;
-    if url.scheme().is_none() || host == authority {
-        return None;
-    }
-    let (before, rest) = raw.split_at_checked(host.as_ptr().addr().checked_sub(raw.as_ptr().addr())?)?;
-    Some([before, authority, rest.get(host.len()..)?].concat())
 }

@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use pingora_core::protocols::http::v1::server::HttpSession;
 use tokio::time::timeout;
 
-use super::{LINGER, LINGER_PAUSE, Service, close, framing, malformed};
+use super::{LINGER, LINGER_PAUSE, Service, absolute_form, close, framing, malformed};
 use crate::http::reader::Reader;
 use crate::http::request_body::blank_head;
 use crate::http::{Caller, Drain, Error, Length, MAX_HEAD, Reply, RequestBody, Socket};
@@ -24,7 +24,7 @@ pub async fn serve<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) {
             Ok(Ok(None)) | Err(_) => return,
             Ok(Err(error)) => {
                 reader = Reader::back_from(session.into_inner());
-                let Some(mended) = reader.with_recorded(framing::with_host_of_url) else {
+                let Some(mended) = reader.with_recorded(absolute_form::with_host_of_url) else {
                     return Box::pin(refuse(reader, reply, error)).await;
                 };
                 reader.put_back(mended.into());

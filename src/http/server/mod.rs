@@ -1,5 +1,6 @@
 //! Serves one connection, in whichever version of HTTP it begins.
 
+mod absolute_form;
 mod framing;
 mod http1;
 mod http2;

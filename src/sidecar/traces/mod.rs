@@ -103,6 +103,8 @@ impl Collector {
             },
             Err(error) => error.to_string(),
         };
-        FAILURES.pass().inspect(|suppressed| tracing::warn!(error, spans = count, suppressed, "cannot export spans"));
+        if let Some(suppressed) = FAILURES.pass() {
+            tracing::warn!(error, spans = count, suppressed, "cannot export spans");
+        }
     }
 }

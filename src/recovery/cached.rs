@@ -11,10 +11,10 @@ use crate::clock;
 use crate::config::{Fallback, Settings};
 use crate::exchange::{Attempt, Held, Payload};
 use crate::http::json_response;
-use crate::policy::{Keeping, MAX_KEPT, Ruling, Summary};
+use crate::policy::{Caching, MAX_CACHED_ANSWER, Ruling, Summary};
 use crate::protocol::{self, Answer, Call, mcp};
 
-/// `None` unless the call's answer is worth keeping, and a `cached` step could use it.
+/// `None` unless the call's answer is worth caching, and a `cached` step could use it.
 pub fn key(attempt: &Attempt, call: &Call, settings: &Settings, payload: &Payload) -> Option<cache::Key> {
     if !settings.recovery.fallback.iter().any(|step| matches!(step, Fallback::Cached(_))) {
         return None;
@@ -34,20 +34,23 @@ pub fn key(attempt: &Attempt, call: &Call, settings: &Settings, payload: &Payloa
 
 /// `held` is the reply, unless it has gone out as it came.
 pub fn keep(recovery: &Recovery, target: &Target, summary: &Summary, held: Option<&Held>) {
-    let Some(key) = target.cache_key.filter(|_| summary.ruling() == Some(Ruling::Success)) else { return };
+    let Some(key) = target.cache_key else { return };
+    if summary.ruling() != Some(Ruling::Success) {
+        return;
+    }
     let whole = held.filter(|held| held.is_whole && held.trailers.is_none() && held.status() == Some(StatusCode::OK));
-    let (headers, body) = match (&summary.keeping, whole) {
-        (Keeping::Result(result), _) => (HeaderMap::new(), result.clone()),
-        (Keeping::Forbidden, _) => return recovery.cache.remove(&key),
-        (Keeping::Wanted, Some(held)) if target.call.rpc.is_none() => {
-            if held.pieces.iter().map(Bytes::len).sum::<usize>() > MAX_KEPT {
+    let (headers, body) = match (&summary.caching, whole) {
+        (Caching::Result(result), _) => (HeaderMap::new(), result.clone()),
+        (Caching::Forbidden, _) => return recovery.cache.remove(&key),
+        (Caching::Wanted, Some(held)) if target.call.rpc.is_none() => {
+            if held.pieces.iter().map(Bytes::len).sum::<usize>() > MAX_CACHED_ANSWER {
                 return recovery.cache.remove(&key);
             }
             (lasting_headers(held), held.pieces.concat().into())
         }
         _ => return,
     };
-    let answer = cache::Answer { headers, body, at: clock::now() };
+    let answer = cache::CachedAnswer { headers, body, at: clock::now() };
     recovery.cache.put(key, answer, recovery.original.limits().max_cached);
 }
 
