@@ -39,18 +39,27 @@ pub async fn failed(attempt: &Attempt<'_>, error: Error, mut flight: InFlight<'_
         }
     }
 
-    // The caller may have left, and there is nothing more to do about that.
+    // A caller that has stalled would not take this either.
+    if !caller_left && let Err(error) = tell_caller(attempt, &mut flight).await {
+        error.log(attempt.upstream_name());
+    }
+    AttemptEnd { summary: flight.into_summary(), caller_left, upgraded: None }
+}
+
+async fn tell_caller(attempt: &Attempt<'_>, flight: &mut InFlight<'_>) -> Result<(), Error> {
     let outbox = flight.adapter.outbox();
     if flight.downstream.has_only_spaces() && outbox.has_messages() {
         let errors = outbox.take_joined(b"");
-        let _ = flight.finish(errors, None).await;
-    } else if flight.downstream.has_started() {
-        // What was relayed still goes out. The reply is left unfinished, which aborts it.
-        let _ = flight.flush().await;
-    } else if !caller_left && let Some(reply) = outbox.take_reply(&attempt.head.method) {
-        let _ = flight.send(reply).await;
+        return flight.finish(errors, None).await;
     }
-    AttemptEnd { summary: flight.into_summary(), caller_left, upgraded: None }
+    if flight.downstream.has_started() {
+        // What was relayed still goes out. The reply is left unfinished, which aborts it.
+        return flight.flush().await;
+    }
+    match outbox.take_reply(&attempt.head.method) {
+        Some(reply) => flight.send(reply).await,
+        None => Ok(()),
+    }
 }
 
 /// Gives one call its verdict, and leaves what its caller is to be told in the outbox.

@@ -42,12 +42,12 @@ impl Decompressor {
     }
 }
 
-/// A whole body as its headers say that it is meant. `None` if that cannot be had, or `fits` refuses its size.
+/// A whole body, decompressed. `None` if it is damaged, or `fits` refuses its size.
 pub async fn whole(headers: &HeaderMap, body: Bytes, fits: impl FnMut(usize) -> bool) -> Option<Bytes> {
     match Coding::of(headers) {
-        Coding::Identity => Some(body),
+        // Some servers put a character set in the header.
+        Coding::Identity | Coding::Unknown => Some(body),
         Coding::Known(decoder) => Box::pin(with(decoder, body, fits)).await,
-        Coding::Unknown => None,
     }
 }
 

@@ -17,7 +17,9 @@ pub struct Held {
     size: usize,
     allowance: Allowance,
     /// It has grown so large that it must go out after all.
-    pub(super) is_full: bool,
+    pub(super) is_too_large: bool,
+    /// `limits.max_buffered` has no room for all of it.
+    pub(super) is_over_limit: bool,
 }
 
 impl Held {
@@ -30,7 +32,8 @@ impl Held {
             served_by,
             size: 0,
             allowance: Allowance::of_any_size(limits),
-            is_full: false,
+            is_too_large: false,
+            is_over_limit: false,
         }
     }
 
@@ -63,7 +66,8 @@ impl Held {
 
     pub(super) fn push(&mut self, piece: Bytes) {
         self.size += piece.len() + size_of::<Bytes>();
-        self.is_full = self.size > MAX_CACHED_ANSWER || !self.allowance.resize(self.size);
+        self.is_too_large = self.size > MAX_CACHED_ANSWER;
+        self.is_over_limit = !self.allowance.resize(self.size);
         self.pieces.push(piece);
     }
 

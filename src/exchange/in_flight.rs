@@ -220,7 +220,8 @@ async fn wait_for_caller(calls: &mut Calls<'_>, writing: impl Future<Output = Re
         return written;
     }
     let began = clock::now();
-    let ceiling = calls.iter().map(|call| call.deadline.ceiling()).max().unwrap_or(Time::NEVER);
+    let ceiling = calls.iter().map(|call| call.deadline.ceiling()).max();
+    let ceiling = ceiling.unwrap_or(began + calls.sender.upstream.own.timeouts.max);
     let written = tokio::time::timeout_at(clock::instant(ceiling.max(began + LEAST_WRITE_TIME)), writing).await;
     let blocked = clock::now().since(began);
     for call in calls.iter_mut() {

@@ -51,7 +51,7 @@ pub async fn send<'a>(
         };
         let checkout = match pooled {
             Some(checkout) => checkout,
-            None => match Box::pin(connect(attempt, destination.client(attempt), flight, body)).await? {
+            None => match Box::pin(connect(this_try, attempt, destination.client(attempt), flight, body)).await? {
                 Ok(checkout) => checkout,
                 Err(error) => {
                     destination.fail_over(error, attempt, flight)?;
@@ -72,6 +72,7 @@ pub async fn send<'a>(
 
 /// The inner error leaves the attempt a chance with another endpoint.
 async fn connect(
+    this_try: Try,
     attempt: &Attempt<'_>,
     client: &Client,
     flight: &mut InFlight<'_>,
@@ -79,8 +80,15 @@ async fn connect(
 ) -> Result<Result<Checkout, ConnectError>, Error> {
     let limit = flight.calls.iter().map(|call| call.settings.timeouts.connect).max().unwrap_or_default();
     let is_read = flight.payload.is_whole;
+    let connecting = async {
+        match this_try {
+            Try::First => client.connect_shared(wants(attempt), limit).await,
+            // There is no third try, so this one does not risk a connection that others may fill.
+            Try::Again => client.connect(wants(attempt), limit).await,
+        }
+    };
     let connected = tokio::select! {
-        connected = flight.wait(client.connect(wants(attempt), limit)) => connected?,
+        connected = flight.wait(connecting) => connected?,
         () = body.hung_up(), if is_read => return Err(Error::CallerLeft),
     };
     if let Ok(checkout) = &connected {

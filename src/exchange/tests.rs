@@ -61,11 +61,15 @@ struct Rig {
 
 impl Rig {
     fn new(settings: &str) -> Self {
-        Self::start(settings, false)
+        Self::start(settings, "", false)
     }
 
-    fn start(settings: &str, holds: bool) -> Self {
-        let file = format!("upstreams: {{a: {{url: 'http://server.invalid', {settings}}}}}");
+    fn holding(sections: &str) -> Self {
+        Self::start("", sections, true)
+    }
+
+    fn start(settings: &str, sections: &str, holds: bool) -> Self {
+        let file = format!("upstreams: {{a: {{url: 'http://server.invalid', {settings}}}}}\n{sections}");
         let router = Router::new(config::parse(file.as_bytes(), &Env::default()).unwrap());
         let drain = Arc::<Drain>::default();
         let proxy = Arc::new(Proxy { sessions: Sessions::new(router.clone(), drain.clone()), router, drain, holds });
@@ -209,8 +213,39 @@ async fn a_caller_who_leaves_early_closes_the_upstreams_connection_and_is_no_fai
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_caller_who_stops_reading_is_dropped_at_the_ceiling() {
+    let mut rig = Rig::new("protocol: http, timeouts: {max: 2m}");
+    let began = Instant::now();
+    rig.forward("", "{}").await;
+    rig.server.send(&format!("HTTP/1.1 200 OK\r\nContent-Length: 9000\r\n\r\n{}", "x".repeat(6000))).await;
+    assert_eq!(rig.server.rest().await, "");
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!((began.elapsed().as_secs(), rig.proxy.drain.calls()), (121, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_servers_own_error_is_read_whatever_unknown_coding_it_claims() {
+    let mut rig = Rig::new("");
+    rig.forward("", TOOL_CALL).await;
+    let error = r#"{"jsonrpc":"2.0","id":null,"error":{"code":-32602,"message":"no"}}"#;
+    let head = format!("HTTP/1.1 500 X\r\nContent-Encoding: utf-8\r\nContent-Length: {}\r\n\r\n", error.len());
+    rig.server.send(&(head + error)).await;
+    assert!(rig.reply().await.ends_with(&error.replace("null", "7")));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_is_kept_back_even_if_there_is_no_room_to_count_it() {
+    let mut rig = Rig::holding("limits: {max_buffered: 1KiB, max_inspected_body: 1KiB}");
+    rig.forward("", "{}").await;
+    rig.server.send("HTTP/1.1 503 X\r\nTransfer-Encoding: chunked\r\n\r\n").await;
+    rig.chunk(&"x".repeat(20_000)).await;
+    rig.server.send(LAST_CHUNK).await;
+    assert!(rig.reply().await.ends_with("kept back"));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_held_stream_is_kept_back_if_it_fails_before_its_first_token() {
-    let mut rig = Rig::start("", true);
+    let mut rig = Rig::holding("");
     rig.forward("/v1/chat/completions", CHAT).await;
     rig.server.send(STREAM).await;
     rig.chunk("data: {\"error\":{\"message\":\"overloaded\",\"code\":503}}\n\n").await;
@@ -219,7 +254,7 @@ async fn a_held_stream_is_kept_back_if_it_fails_before_its_first_token() {
 
 #[tokio::test(start_paused = true)]
 async fn a_held_stream_keeps_its_caller_waiting_and_goes_out_at_its_first_token() {
-    let mut rig = Rig::start("", true);
+    let mut rig = Rig::holding("");
     let began = Instant::now();
     rig.forward("/v1/chat/completions", CHAT).await;
     rig.server.send(STREAM).await;

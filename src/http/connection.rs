@@ -1,6 +1,7 @@
 //! A connection to an upstream, and how a request's head goes out on it.
 
 use bytes::Bytes;
+use h2::PingPong;
 use h2::client::SendRequest;
 use http::uri::Scheme;
 use http::{HeaderValue, Method, Uri, header};
@@ -42,13 +43,17 @@ pub struct ForwardProxy<'a> {
 
 impl Connection {
     /// The connection's own task ends when its last handle and stream are dropped.
-    pub async fn http2(socket: Socket) -> Result<SendRequest<Bytes>, Error> {
+    ///
+    /// It takes one stream until the server's settings say how many it may have. They come before the
+    /// answer to a ping.
+    pub async fn http2(socket: Socket) -> Result<(SendRequest<Bytes>, Option<PingPong>), Error> {
         let mut options = h2::client::Builder::new();
-        options.enable_push(false).max_header_list_size(MAX_HEAD as u32).initial_max_send_streams(100);
+        options.enable_push(false).max_header_list_size(MAX_HEAD as u32).initial_max_send_streams(1);
         options.initial_window_size(http2::STREAM_WINDOW).initial_connection_window_size(http2::CONNECTION_WINDOW);
-        let (handle, connection) = options.handshake(socket).await?;
+        let (handle, mut connection) = options.handshake(socket).await?;
+        let pings = connection.ping_pong();
         tokio::spawn(connection);
-        Ok(handle)
+        Ok((handle, pings))
     }
 
     /// Queues the head, which leaves with the sink's first flush.

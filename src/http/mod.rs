@@ -1,7 +1,7 @@
 //! HTTP/1.1 and HTTP/2 behind one small interface, for callers and for upstreams.
 //!
-//! Pingora's sessions parse heads and frame bodies. They are half-duplex and flush the head and
-//! the body apart, so each gets only the read half of its socket, and writing is done here.
+//! Pingora's sessions parse heads and frame bodies. They cannot read while a write is blocked, nor
+//! write trailers, so each gets only the read half of its socket, and writing is done here.
 
 mod caller;
 mod connection;

@@ -1,7 +1,7 @@
 //! Turns a URL that an upstream gives into one that leads the caller back through the proxy.
 //!
 //! A caller by name can reach only paths under the upstream's URL. A server may redirect outside it,
-//! so such a path is handed out with a signature, which lets that path alone through.
+//! so such a path is handed out with a signature, which lets that one request through.
 
 use std::sync::LazyLock;
 
@@ -9,7 +9,8 @@ use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use http::{HeaderValue, header};
+use http::{HeaderValue, Method, header};
+use percent_encoding::percent_decode_str;
 
 use super::{Route, path};
 use crate::config::{Upstream, Url};
@@ -53,7 +54,7 @@ pub fn relocate(route: &Route, request: &RequestHeader, response: &ResponseHeade
         visible(route, &target)
     } else if response.status.is_redirection() && route.diverted_from.is_none() {
         tracing::debug!(upstream = config.name, "a redirect leaves the upstream's URL, and is given a signed path");
-        sign(config, &target)?
+        sign(config, &request.method, &target)?
     } else {
         return None;
     };
@@ -78,27 +79,42 @@ fn without_configured_query(url: &Url, target: &str) -> String {
     }
 }
 
-fn sign(upstream: &Upstream, target: &str) -> Option<String> {
+/// Gives `/NAME/.fuseline-redirect/METHOD.SIGNATURE/path?query`.
+fn sign(upstream: &Upstream, method: &Method, target: &str) -> Option<String> {
     let public = without_configured_query(&upstream.url, target);
-    let message = signed_message(upstream, path::split_query(target).0, public != target);
-    let signature = BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(KEY.as_ref()?, message.as_bytes()));
-    Some(format!("/{}{SIGNED}{signature}{public}", upstream.name))
+    let message = signed_message(upstream, method.as_str(), &public, public != target);
+    let signature = BASE64_URL_SAFE_NO_PAD.encode(hmac::sign(KEY.as_ref()?, &message));
+    Some(format!("/{}{SIGNED}{method}.{signature}{public}", upstream.name))
 }
 
-/// The upstream's target for what follows [`SIGNED`], if this process has signed it.
-pub(super) fn verify(upstream: &Upstream, signed: &str) -> Option<String> {
-    let (signature, target) = path::split_segment(signed);
-    let signature = BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?;
-    let (path, query) = path::split_query(target);
-    let key = KEY.as_ref()?;
-    let is_signed = |with_query| hmac::verify(key, signed_message(upstream, path, with_query).as_bytes(), &signature);
-    if is_signed(false).is_ok() {
-        return Some(target.to_owned());
+/// The upstream's target for what follows [`SIGNED`], if this process has signed it. Clients follow
+/// a redirect with their request's method, or with GET.
+pub(super) fn verify(upstream: &Upstream, method: &Method, signed: &str) -> Option<String> {
+    let (token, public) = path::split_segment(signed);
+    let (signed_method, signature) = token.rsplit_once('.')?;
+    if method != signed_method && method != Method::GET {
+        return None;
     }
-    is_signed(true).ok()?;
+    let signature = BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?;
+    let key = KEY.as_ref()?;
+    let is_signed = |had_configured_query| {
+        hmac::verify(key, &signed_message(upstream, signed_method, public, had_configured_query), &signature).is_ok()
+    };
+    if is_signed(false) {
+        return Some(public.to_owned());
+    }
+    if !is_signed(true) {
+        return None;
+    }
+    let (path, query) = path::split_query(public);
     Some(path::with_queries(path.to_owned(), upstream.url.query.as_deref().into_iter().chain(query)))
 }
 
-fn signed_message(upstream: &Upstream, path: &str, has_configured_query: bool) -> String {
-    format!("{} {} {has_configured_query} {path}", upstream.name, upstream.url_hash)
+/// Clients differ in which characters of a query they escape, so that is signed unescaped.
+fn signed_message(upstream: &Upstream, method: &str, public: &str, had_configured_query: bool) -> Vec<u8> {
+    let (path, query) = path::split_query(public);
+    let mut message =
+        format!("{} {} {method} {had_configured_query} {path}?", upstream.name, upstream.url_hash).into_bytes();
+    message.extend(percent_decode_str(query.unwrap_or_default()));
+    message
 }

@@ -59,7 +59,7 @@ impl<'a> Route<'a> {
             return Err(RouteError::UnknownUpstream { name: name.to_owned(), hint });
         };
         let target = match rest.strip_prefix(redirect::SIGNED) {
-            Some(signed) => redirect::verify(&upstream.config, signed).ok_or(RouteError::BadSignature)?,
+            Some(signed) => redirect::verify(&upstream.config, &head.method, signed).ok_or(RouteError::BadSignature)?,
             None => path::join(&upstream.config.url, rest).ok_or(RouteError::OutsideUrl)?,
         };
         Ok(Self { upstream, client: &upstream.client, target, alias: None, diverted_from: None, is_by_name: true })

@@ -5,7 +5,11 @@ use crate::config::{self, Env};
 use crate::http::{RequestHeader, ResponseHeader};
 
 fn table(url: &str) -> Table {
-    let file = format!("upstreams: {{a: {{url: '{url}'}}, b: {{url: '{url}'}}}}");
+    table_with(&format!("url: '{url}'"))
+}
+
+fn table_with(settings: &str) -> Table {
+    let file = format!("upstreams: {{a: {{{settings}}}, b: {{url: 'http://server/mcp/'}}}}");
     Table::new(config::parse(file.as_bytes(), &Env::default()).unwrap(), None)
 }
 
@@ -46,11 +50,28 @@ async fn a_redirect_shows_nothing_of_the_configured_query() {
 }
 
 #[tokio::test]
+async fn a_redirect_to_the_same_path_under_an_alias_is_left_alone_since_it_would_loop() {
+    let table = table_with("url: 'http://server/mcp', hosts: [www.server], endpoints: [pod]");
+    for name in ["www.server", "pod"] {
+        assert_eq!(relocated(&table, 308, &format!("http://{name}/mcp")), None, "{name}");
+        assert_eq!(relocated(&table, 308, &format!("http://{name}/mcp/v2")).as_deref(), Some("/a/v2"), "{name}");
+    }
+}
+
+#[tokio::test]
 async fn a_signed_path_opens_that_path_of_that_upstream_and_no_other() {
     let table = table("http://server/mcp/");
     let signed = relocated(&table, 308, "/mcp").unwrap();
     assert_eq!(target(&table, &signed).as_deref(), Some("/mcp"));
-    for forged in [format!("{signed}/../admin"), signed.replace("/mcp", "/admin"), signed.replacen("/a/", "/b/", 1)] {
+    let delete = RequestHeader::build("DELETE", signed.as_bytes(), None).unwrap();
+    assert!(Route::by_name(&table, &delete).is_err());
+    for forged in [
+        format!("{signed}?all=1"),
+        signed.replace("GET.", "DELETE."),
+        format!("{signed}/../admin"),
+        signed.replace("/mcp", "/admin"),
+        signed.replacen("/a/", "/b/", 1),
+    ] {
         assert_eq!(target(&table, &forged), None, "{forged}");
     }
     assert_eq!(relocated(&table, 201, "/admin"), None);

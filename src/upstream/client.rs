@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use h2::{Ping, PingPong};
 use tokio::time::{Instant, timeout_at};
 
 use super::dial::Dialer;
-use super::pool::{self, DialEnd, Lease, Turn};
+use super::pool::{self, DialEnd, Dialling, Lease, Turn};
 use super::tls::Tls;
 use super::{ConnectError, Network};
 use crate::breaker::{Reason, Time};
@@ -141,53 +142,80 @@ impl Client {
     }
 
     /// A new connection. If it may turn out to be HTTP/2, one call dials it for all that need one now.
-    pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Checkout, ConnectError> {
-        let deadline = Instant::now() + limit;
-        // Another call's dial may be stuck where this one's would work, so most of the time is kept for its own.
+    pub async fn connect_shared(&self, wants: Wants, limit: Duration) -> Result<Checkout, ConnectError> {
+        // Another call's dial may be stuck where this one's would work.
         let end_of_patience = Instant::now() + limit / 4;
-        let mut own_turn = None;
         while self.expects_http2(wants) {
             let others = match pool::take_turn(self.id) {
+                Turn::Dial(turn) => return self.dial_for_pool(wants, limit, Some(turn)).await,
                 Turn::Wait(others) => others,
-                Turn::Dial(turn) => {
-                    own_turn = Some(turn);
-                    break;
-                }
             };
             match timeout_at(end_of_patience, others.end()).await {
                 Ok(DialEnd::MadeHttp2) => {}
                 Ok(DialEnd::Abandoned) => continue,
                 Ok(DialEnd::NothingToShare) | Err(_) => break,
             }
-            // With every stream of it taken, those that are left need one more.
-            if let Some((handle, lease)) = pool::share_newest_http2(self.id, clock::now()) {
-                return Ok(Checkout { connection: Connection::Http2(handle), is_reused: false, lease: Some(lease) });
-            }
+            // If its streams are all taken, the calls that are left dial side by side, and not in turn.
+            let Some((handle, lease)) = pool::share_newest_http2(self.id, clock::now()) else { break };
+            return Ok(Checkout { connection: Connection::Http2(handle), is_reused: false, lease: Some(lease) });
         }
-        let dialled = self.dial(wants, deadline).await;
-        let mut lease = None;
-        if let Ok(Connection::Http2(handle)) = &dialled {
-            lease = Some(pool::put_http2(self.id, handle.clone()));
-        }
-        if let Some(turn) = own_turn {
-            turn.end(lease.is_some());
-        }
-        Ok(Checkout { connection: dialled?, is_reused: false, lease })
+        self.connect(wants, limit).await
     }
 
-    /// A new connection that no other call will use.
-    pub(super) async fn dial(&self, wants: Wants, deadline: Instant) -> Result<Connection, ConnectError> {
+    /// A new connection, on which this call is the first.
+    pub async fn connect(&self, wants: Wants, limit: Duration) -> Result<Checkout, ConnectError> {
+        self.dial_for_pool(wants, limit, None).await
+    }
+
+    /// `turn` is set if other calls may be waiting for it.
+    async fn dial_for_pool(
+        &self,
+        wants: Wants,
+        limit: Duration,
+        turn: Option<Dialling>,
+    ) -> Result<Checkout, ConnectError> {
+        let deadline = Instant::now() + limit;
+        match self.dial(wants, deadline).await {
+            Ok((Connection::Http2(handle), pings)) => {
+                let lease = pool::put_http2(self.id, handle.clone());
+                if let Some(turn) = turn
+                    && let Some(mut pings) = pings
+                {
+                    // The others must first learn how many streams the server takes.
+                    tokio::spawn(async move {
+                        let pong = timeout_at(deadline, pings.ping(Ping::opaque())).await;
+                        turn.end(matches!(pong, Ok(Ok(_))));
+                    });
+                }
+                Ok(Checkout { connection: Connection::Http2(handle), is_reused: false, lease: Some(lease) })
+            }
+            unshared => {
+                if let Some(turn) = turn {
+                    turn.end(false);
+                }
+                let (connection, _) = unshared?;
+                Ok(Checkout { connection, is_reused: false, lease: None })
+            }
+        }
+    }
+
+    /// A new connection that is in no pool.
+    pub(super) async fn dial(
+        &self,
+        wants: Wants,
+        deadline: Instant,
+    ) -> Result<(Connection, Option<PingPong>), ConnectError> {
         let version = self.version(wants);
         let socket = self.dialer.open_for(version, deadline).await?;
         let (socket, is_http2) = self.dialer.handshake(socket, version, deadline).await?;
         if version != HttpVersion::Http1 {
             self.chose_http1.store(!is_http2, Relaxed);
         }
-        if is_http2 {
-            Ok(Connection::Http2(Connection::http2(socket).await.map_err(ConnectError::Http2)?))
-        } else {
-            Ok(Connection::Http1(Http1::new(socket)))
+        if !is_http2 {
+            return Ok((Connection::Http1(Http1::new(socket)), None));
         }
+        let (handle, pings) = Connection::http2(socket).await.map_err(ConnectError::Http2)?;
+        Ok((Connection::Http2(handle), pings))
     }
 
     /// A bare connection, for a tunnel or a TCP check.

@@ -46,7 +46,7 @@ impl Fetch<'_> {
         is_enough: impl FnMut(&[u8]) -> bool,
     ) -> Result<Response<Bytes>, FetchError> {
         let deadline = Instant::now() + self.limit;
-        let connection = client.dial(Wants::default(), deadline).await?;
+        let (connection, _) = client.dial(Wants::default(), deadline).await?;
         timeout_at(deadline, self.exchange(client, connection, is_enough)).await.unwrap_or(Err(FetchError::TimedOut))
     }
 

@@ -1,4 +1,6 @@
 //! Idle connections, in a plain list on each worker thread: no lock, and no task per connection.
+//!
+//! The newest is used first, since it is the furthest from its server's idle timeout.
 
 use std::cell::RefCell;
 use std::sync::Arc;

@@ -34,6 +34,31 @@ async fn calls_in_turn_share_one_connection() {
     }
 }
 
+/// The longer a connection has been idle, the likelier its server is to close it under a request.
+#[tokio::test]
+async fn the_connection_that_was_used_last_is_used_next() {
+    let upstream = Listener::new();
+    let proxy = proxy_to(&upstream, "").await;
+    let mut in_flight = Vec::new();
+    for _ in 0..2 {
+        let call = proxy.get("/api").spawn();
+        let mut server = upstream.accept().await;
+        server.head().await;
+        in_flight.push((call, server));
+    }
+    let mut servers = Vec::new();
+    for (call, mut server) in in_flight {
+        server.send(raw::OK).await;
+        call.await.unwrap();
+        servers.push(server);
+    }
+
+    let call = proxy.get("/api").spawn();
+    servers[1].head().await;
+    servers[1].send(raw::OK).await;
+    assert_eq!(call.await.unwrap().status, 200);
+}
+
 #[tokio::test]
 async fn concurrent_calls_share_an_http2_connection() {
     let upstream = Upstream::obedient();

@@ -1,11 +1,16 @@
 //! Calls that find no connection share one dial if it may bring HTTP/2, and lose nothing by it if it does not.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::copy_bidirectional;
 use tokio::net::TcpStream;
+use tokio::sync::Barrier;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::NO_BREAKER;
@@ -162,4 +167,34 @@ async fn calls_to_a_dead_server_do_not_time_out_in_turn() {
 
     server.open();
     assert_eq!(proxy.get("/api").await.text(), "ok");
+}
+
+#[tokio::test]
+async fn a_burst_works_with_a_cold_server_that_takes_few_streams_at_once() {
+    let listener = Port::reserve().listen(128);
+    let config =
+        Config::api(format!("http://{}", listener.local_addr().unwrap()), &format!("{PATIENT}, http_version: http2"));
+    let proxy = Launch::new(config).flags(&["--workers", "1"]).start().await;
+    let calls = start_calls(&proxy);
+    // The server says how many streams it takes only once every call is waiting.
+    in_flight_is(&proxy, CALLS).await;
+
+    let all_arrived = Arc::new(Barrier::new(CALLS));
+    let mut server = JoinSet::new();
+    server.spawn(async move {
+        let mut connections = JoinSet::new();
+        while let Ok((socket, _)) = listener.accept().await {
+            let all_arrived = Arc::clone(&all_arrived);
+            let service = service_fn(move |_| {
+                let all_arrived = Arc::clone(&all_arrived);
+                async move {
+                    all_arrived.wait().await;
+                    Ok::<_, Infallible>(http::Response::new("ok".to_owned()))
+                }
+            });
+            let mut builder = http2::Builder::new(TokioExecutor::new());
+            connections.spawn(builder.max_concurrent_streams(2).serve_connection(TokioIo::new(socket), service));
+        }
+    });
+    assert_answered(calls).await;
 }
