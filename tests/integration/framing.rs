@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::support::raw::{self, Listener, Socket};
 use crate::support::{Config, OVER_A_SECOND, Proxy, Reply, Upstream, noise};
@@ -79,6 +79,24 @@ async fn an_answer_that_comes_before_the_upload_ends_is_delivered() {
     let mut caller = Socket::open(proxy.address, raw::request("PUT /api", &["Content-Length: 999999"]) + "start").await;
     let mut server = upstream.accept().await;
     server.head().await;
+    server.send("HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").await;
+    assert_eq!(caller.status().await, 413);
+}
+
+#[tokio::test]
+async fn an_answer_is_delivered_while_the_upstream_reads_no_more_of_the_upload() {
+    let upstream = Listener::bind();
+    let proxy = Proxy::api(&upstream, "").await;
+    let request = raw::request("PUT /api", &["Content-Length: 999999999"]) + "start";
+    let mut caller = Socket::open(proxy.address, request).await;
+    let mut server = upstream.accept().await;
+    server.head().await;
+
+    // Fills every buffer on the way, so that the proxy is left in the middle of a write.
+    let mebibyte = vec![b'x'; 1 << 20];
+    while let Ok(accepted) = timeout(Duration::from_millis(300), caller.try_send(&mebibyte)).await {
+        assert!(accepted);
+    }
     server.send("HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").await;
     assert_eq!(caller.status().await, 413);
 }
