@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use tokio::time::timeout;
+use pingora_timeout::tokio_timeout;
 
 use super::decompress;
 use super::gathered::Gathered;
@@ -107,7 +107,7 @@ impl Payload {
             }
             if gathered.len() < declared {
                 // With its length known, the rest goes straight to its place.
-                timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
+                tokio_timeout(CALLER_PAUSE, body.read_into(gathered.with_room(declared))).await??;
                 self.is_whole = body.is_done();
             } else {
                 gathered.push(self.next_piece(body).await?, 0);
@@ -117,7 +117,7 @@ impl Payload {
     }
 
     async fn next_piece(&mut self, body: &mut RequestBody) -> Result<Bytes, Error> {
-        let piece = timeout(CALLER_PAUSE, body.next()).await??;
+        let piece = tokio_timeout(CALLER_PAUSE, body.next()).await??;
         self.is_whole = piece.is_none() || body.is_done();
         Ok(piece.unwrap_or_default())
     }
@@ -125,7 +125,7 @@ impl Payload {
     /// Takes a small body that comes with its head, so that a failure can be put down to it.
     pub(super) async fn read_if_small(&mut self, body: &mut RequestBody) -> Result<(), Error> {
         if matches!(self.length, Length::Known(length) if (1..=SMALL as u64).contains(&length))
-            && let Ok(piece) = timeout(BODY_FOLLOWS_WITHIN, body.next()).await
+            && let Ok(piece) = tokio_timeout(BODY_FOLLOWS_WITHIN, body.next()).await
         {
             self.held = piece?.unwrap_or_default();
             self.is_whole = body.is_done();

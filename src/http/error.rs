@@ -64,6 +64,12 @@ impl From<tokio::time::error::Elapsed> for Error {
     }
 }
 
+impl From<pingora_timeout::Elapsed> for Error {
+    fn from(_: pingora_timeout::Elapsed) -> Self {
+        Self::Io(io::ErrorKind::TimedOut.into())
+    }
+}
+
 /// Pingora's own text is dropped, since it quotes header values. Its kind and its cause are kept.
 impl From<Box<pingora_core::Error>> for Error {
     fn from(error: Box<pingora_core::Error>) -> Self {

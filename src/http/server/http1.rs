@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use pingora_core::protocols::http::v1::server::HttpSession;
+use pingora_timeout::tokio_timeout;
 use tokio::time::timeout;
 
 use super::{LINGER, LINGER_PAUSE, Service, absolute_form, close, framing, malformed};
@@ -18,7 +19,7 @@ pub async fn serve<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) {
     loop {
         reader.start_head();
         let mut session = Box::new(HttpSession::new(reader));
-        let read = timeout(S::IDLE, pin!(read_head(&mut session))).await;
+        let read = tokio_timeout(S::IDLE, pin!(read_head(&mut session))).await;
         let (head_size, length) = match read {
             Ok(Ok(Some(framing))) => framing,
             Ok(Ok(None)) | Err(_) => return,
@@ -44,6 +45,7 @@ pub async fn serve<S: Service>(socket: Socket, service: &S, drain: Arc<Drain>) {
 
         let mut body = caller.body;
         reply = caller.reply;
+        // Tokio's own timeout, since Pingora's does not fire while there is always more to read.
         if reply.keep_alive && !body.is_done() && Box::pin(timeout(LINGER, discard(&mut body))).await.is_err() {
             return;
         }
