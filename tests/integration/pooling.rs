@@ -37,7 +37,7 @@ async fn calls_in_turn_share_one_connection() {
 /// The longer a connection has been idle, the likelier its server is to close it under a request.
 #[tokio::test]
 async fn the_connection_that_was_used_last_is_used_next() {
-    let upstream = Listener::new();
+    let upstream = Listener::bind();
     let proxy = proxy_to(&upstream, "").await;
     let mut in_flight = Vec::new();
     for _ in 0..2 {
