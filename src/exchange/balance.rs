@@ -25,7 +25,6 @@ pub async fn choose(attempt: &Attempt<'_>, flight: &mut InFlight<'_>) -> Result<
     Ok(destination)
 }
 
-/// The attempt may have opened the last endpoint's circuit, or closed the first.
 pub fn follow_endpoints(attempt: &Attempt) {
     if attempt.route.upstream.has_endpoints() {
         attempt.route.upstream.follow_endpoints(clock::now());

@@ -1,8 +1,8 @@
 //! The life of a call, from top to bottom: [`read`] it, and then [`run`] an attempt, which admits
-//! it, sends it, relays the answer and concludes.
+//! it, chooses its endpoint, sends it and relays the answer, or concludes it if any of that fails.
 //!
 //! `routing` has found its upstream before this. With retries or a fallback, `recovery` calls [`run`]
-//! several times. Whatever depends on the protocol is asked of an [`Adapter`](crate::adapter::Adapter).
+//! several times. What an answer means in its protocol is asked of an [`Adapter`](crate::adapter::Adapter).
 //!
 //! A future is as large as its largest branch, and every connection holds one. So branches that few calls
 //! take are in `Box::pin`, here and throughout the data path.
@@ -95,6 +95,7 @@ pub async fn run(
         Ok(upgraded) => AttemptEnd { summary: flight.into_summary(), upgraded, caller_left: false },
         Err(error) => Box::pin(conclude::failed(attempt, error, flight)).await,
     };
+    // A verdict may have left the upstream with no endpoint, or given it one back.
     balance::follow_endpoints(attempt);
     end
 }
