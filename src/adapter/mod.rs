@@ -96,7 +96,8 @@ pub struct Head<'a> {
     pub is_listening: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Plan {
     /// Each piece goes on as it comes.
     Pass,

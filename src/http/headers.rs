@@ -82,10 +82,12 @@ pub fn authority(head: &Parts) -> Option<&str> {
 /// The protocol that a request asks to switch to. An offer of h2c is ignored, as servers may:
 /// accepting it would hide the calls that follow.
 pub(super) fn upgrade(head: &Parts) -> Option<&HeaderValue> {
+    if head.method != Method::GET || head.version != Version::HTTP_11 {
+        return None;
+    }
     let protocol = head.headers.get(header::UPGRADE)?;
-    let asks = head.version == Version::HTTP_11 && head.headers.lists(header::CONNECTION, "upgrade");
-    let may_switch = head.method == Method::GET && !head.headers.contains_key(header::TRANSFER_ENCODING);
-    if asks && may_switch && !head.headers.lists(header::UPGRADE, "h2c") { Some(protocol) } else { None }
+    let asks = head.headers.lists(header::CONNECTION, "upgrade") && !head.headers.lists(header::UPGRADE, "h2c");
+    if asks && !head.headers.contains_key(header::TRANSFER_ENCODING) { Some(protocol) } else { None }
 }
 
 pub fn asks_to_upgrade(head: &Parts) -> bool {

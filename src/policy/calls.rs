@@ -5,22 +5,20 @@
 
 use std::ops::{Deref, DerefMut};
 
-use smallvec::SmallVec;
-
 use super::{Pending, Ruling, Sender, Summary};
 use crate::breaker::{Event, Time};
 use crate::protocol::Finding;
 use crate::protocol::mcp::Id;
 
 pub struct Calls<'a> {
-    list: SmallVec<[Pending; 1]>,
+    list: Vec<Pending>,
     pub sender: Sender<'a>,
     pub summary: Summary,
 }
 
 impl<'a> Calls<'a> {
     pub fn new(sender: Sender<'a>, summary: Summary) -> Self {
-        Self { list: SmallVec::new(), sender, summary }
+        Self { list: Vec::with_capacity(1), sender, summary }
     }
 
     pub fn push(&mut self, call: Pending) {
@@ -31,19 +29,17 @@ impl<'a> Calls<'a> {
         self.list.extend(calls);
     }
 
-    pub fn retain(&mut self, mut stays: impl FnMut(&Pending) -> bool) {
-        self.list.retain(|call| stays(call));
+    pub fn retain(&mut self, stays: impl FnMut(&Pending) -> bool) {
+        self.list.retain(stays);
     }
 
     pub fn take_all(&mut self) -> Vec<Pending> {
-        self.list.drain(..).collect()
+        std::mem::take(&mut self.list)
     }
 
     /// Takes out the calls whose time is up.
     pub fn take_late(&mut self, now: Time) -> Vec<Pending> {
-        let (late, timely) = self.list.drain(..).partition(|call| call.deadline.at() <= now);
-        self.extend(timely);
-        late
+        self.list.extract_if(.., |call| call.deadline.at() <= now).collect()
     }
 
     /// The owed call with this id. The exact id is preferred, since two large ones can round to the same number.

@@ -41,6 +41,10 @@ pub async fn run(recovery: &mut Recovery<'_>, target: &Target<'_>) -> Tried {
         let failure = match held {
             Some(held) if !end.caller_left && is_failure(&held) => held,
             held => {
+                if held.is_none() && summary.has_failed() {
+                    let circuit = &*target.circuit.name;
+                    tracing::debug!(circuit, why = "its answer had begun to reach the caller", "no retry");
+                }
                 cached::keep(recovery, target, summary, held.as_ref());
                 if !end.caller_left {
                     answer(recovery, target, held).await;
@@ -51,7 +55,7 @@ pub async fn run(recovery: &mut Recovery<'_>, target: &Target<'_>) -> Tried {
         recovery.may_repeat &= recovery.may_repeat_after(summary);
         let circuit = &*target.circuit.name;
         if summary.was_refused() {
-            tracing::debug!(circuit, tries, why = "a circuit or a limit has refused it", "no retry");
+            tracing::debug!(circuit, why = "a circuit or a limit has refused it", "no retry");
             // The upstream's own last word says more than the proxy's refusal.
             return Tried::Failed(Box::new(earlier.unwrap_or(failure)));
         }

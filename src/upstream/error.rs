@@ -17,7 +17,7 @@ pub enum ConnectError {
     #[error("TCP: {0}")]
     Tcp(#[source] io::Error),
     /// A name mismatch quotes the host, which may have come from a secret, so the text leaves it out.
-    #[error("TLS: {}", source.to_string().replace(host, "the host"))]
+    #[error("TLS: {} ({})", summarise_tls(source), source.to_string().replace(host, "<hidden>"))]
     Tls { source: io::Error, host: String },
     #[error("the HTTP/2 handshake failed: {0}")]
     Http2(#[source] crate::http::Error),
@@ -84,6 +84,10 @@ fn summarise_tls(error: &io::Error) -> &'static str {
             }
             CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => {
                 "the certificate is for another name"
+            }
+            // What `openssl req -x509` makes is a CA's certificate.
+            CertificateError::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) => {
+                "the certificate is a CA's or self-signed, and is not in tls.ca_file"
             }
             _ => "the certificate is not valid",
         },

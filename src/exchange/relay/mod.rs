@@ -31,7 +31,12 @@ pub async fn relay(attempt: &Attempt<'_>, download: &mut Download, flight: &mut 
     let plan = flight
         .adapter
         .plan(&flight.calls, &Head { response, length: download.length, coding: &coding, framing, is_listening });
-    tracing::debug!(upstream = attempt.upstream_name(), status = response.status.as_u16(), ?plan, "an answer begins");
+    tracing::debug!(
+        upstream = attempt.upstream_name(),
+        status = response.status.as_u16(),
+        relay = <&str>::from(plan),
+        "an answer begins"
+    );
 
     if !matches!(plan, Plan::ReadError | Plan::ReplaceError) {
         judge_head(attempt, response, is_listening, flight);

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use rustls::version::TLS13;
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::dns::NameServer;
-use crate::support::tls::Authority;
+use crate::support::tls::{Authority, Identity, Pem};
 use crate::support::{Config, Launch, Port, Proxy, Reply, Upstream};
 
 async fn debugging(url: impl std::fmt::Display, settings: &str, authority: &Authority, dns: &NameServer) -> Proxy {
@@ -23,11 +24,12 @@ async fn each_way_of_failing_to_connect_has_its_own_words() {
     let authority = Authority::generate();
     let dns = NameServer::start().await;
     let closed = Port::reserve();
-    let serving = |identity: crate::support::tls::Identity| Upstream::tls(identity.acceptor(&[], None), Reply::hang());
+    let serving = |identity: Identity| Upstream::tls(identity.acceptor(&[], None), Reply::hang());
     let untrusted = serving(Authority::generate().issue("127.0.0.1"));
     let expired = serving(authority.issue_until("127.0.0.1", 2001));
     let misnamed = serving(authority.issue("other.test"));
     let plain = Upstream::obedient();
+    let self_signed = Upstream::tls(Pem::self_signed("-subj /CN=127.0.0.1").acceptor(&TLS13), Reply::hang());
     let trusting = "tls: {ca_file: ca.pem}";
 
     for (url, settings, logged, last_failure) in [
@@ -36,12 +38,18 @@ async fn each_way_of_failing_to_connect_has_its_own_words() {
         (
             untrusted.to_string(),
             trusting,
-            "TLS: invalid peer certificate: ",
+            "is not trusted (invalid peer certificate: ",
             "(the certificate's issuer is not trusted)",
         ),
+        (self_signed.to_string(), trusting, "self-signed", "is not in tls.ca_file)"),
         (expired.to_string(), trusting, "certificate expired", "(the certificate has expired)"),
         (misnamed.to_string(), trusting, "not valid for name", "(the certificate is for another name)"),
-        (format!("https://{}", plain.address), trusting, "TLS: received corrupt", "(the server does not speak TLS)"),
+        (
+            format!("https://{}", plain.address),
+            trusting,
+            "TLS: the server does not speak TLS",
+            "(the server does not speak TLS)",
+        ),
     ] {
         let proxy = debugging(&url, settings, &authority, &dns).await;
         let answer = proxy.get("/api").await;
