@@ -108,11 +108,7 @@ impl<'a> Downstream<'a> {
     pub(super) async fn send(&mut self, response: Response<Bytes>) -> Result<(), Error> {
         let (head, body) = response.into_parts();
         self.start(&head.into(), &[], Length::Known(body.len() as u64))?;
-        match self.held() {
-            Some(held) => held.finish(body, None),
-            None => self.reply.finish(body, None).await.map_err(caller_left)?,
-        }
-        Ok(())
+        self.finish(body, None).await
     }
 
     pub(super) fn decide(&mut self, calls: &Calls, now: Time) -> Release {

@@ -16,8 +16,6 @@ pub struct Held {
     pub(super) served_by: Option<HeaderValue>,
     size: usize,
     allowance: Allowance,
-    /// It has grown so large that it must go out after all.
-    pub(super) is_too_large: bool,
     /// `limits.max_buffered` has no room for all of it.
     pub(super) is_over_limit: bool,
 }
@@ -32,7 +30,6 @@ impl Held {
             served_by,
             size: 0,
             allowance: Allowance::of_any_size(limits),
-            is_too_large: false,
             is_over_limit: false,
         }
     }
@@ -52,6 +49,11 @@ impl Held {
         self.head.as_ref().map(|(head, _)| head.status)
     }
 
+    /// Whether it has grown so large that it must go out after all.
+    pub(super) fn is_too_large(&self) -> bool {
+        self.size > MAX_CACHED_ANSWER
+    }
+
     pub(super) fn start(&mut self, head: &ResponseHeader, edits: &[Edit], length: Length) {
         let mut head = head.clone();
         for (name, value) in edits {
@@ -66,7 +68,6 @@ impl Held {
 
     pub(super) fn push(&mut self, piece: Bytes) {
         self.size += piece.len() + size_of::<Bytes>();
-        self.is_too_large = self.size > MAX_CACHED_ANSWER;
         self.is_over_limit = !self.allowance.resize(self.size);
         self.pieces.push(piece);
     }

@@ -102,12 +102,12 @@ impl Hold {
             match self.conflicts_with(held) {
                 None if self.shows_life(calls) => return Release::Now,
                 // A failure is about to be replaced, so it is worth its memory.
-                None if held.is_too_large || (held.is_over_limit && !calls.summary.has_failed()) => {
+                None if held.is_too_large() || (held.is_over_limit && !calls.summary.has_failed()) => {
                     let upstream = &calls.sender.upstream.name;
                     tracing::debug!(upstream, "a reply is too large to hold, so nothing can take its place");
                     return Release::Now;
                 }
-                Some(_) if held.is_too_large => return Release::Impossible,
+                Some(_) if held.is_too_large() => return Release::Impossible,
                 _ => {}
             }
         }
